@@ -1,0 +1,4 @@
+"""Figures of a result. Matplotlib is imported only when one is drawn."""
+
+from sale_botorch.results.plots.corner_plot import corner as corner
+from sale_botorch.results.plots.progress_plot import progress as progress

@@ -1,0 +1,84 @@
+"""The progress plot: what each evaluation found, and how the error estimate fell."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sale_botorch.results.plots.style import BLUE, GREEN, GREY, ORANGE, RED, new_figure
+from sale_botorch.space import Space
+from sale_botorch.space.values import as_log_density
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from sale_botorch.results.result import Result
+
+# The label, colour and marker of the evaluations from each group of branches.
+GROUPS = (
+    (("initial",), "initial design", GREY, "s"),
+    (("x0", "told", "data"), "given", GREEN, "D"),
+    (("bo",), "BO: seeks the mode", ORANGE, "^"),
+    (("ur",), "UR: reduces uncertainty", BLUE, "o"),
+)
+
+
+def progress(result: Result, space: Space, tolerance: float) -> Figure:
+    """The figure of `Result.plot_progress`."""
+    values = (as_log_density(result.Y).squeeze(-1) + space.log_prior(result.X)).numpy()
+    calls = np.arange(1, len(values) + 1)
+    columns = {
+        key: np.array([row[key] for row in result.history])
+        for key in ("branch", "bo_probability", "tv_estimate")
+    }
+    figure = new_figure(7.0, 7.0)
+    figure.set_layout_engine("constrained")
+    top, middle, bottom = figure.subplots(3, 1, sharex=True, height_ratios=(2.2, 1, 1.4))
+    _draw_values(top, calls, values, columns["branch"])
+
+    middle.plot(calls, columns["bo_probability"], ".-", color=ORANGE, markersize=3, linewidth=1)
+    middle.set(ylim=(-0.05, 1.05), ylabel="BO probability")
+
+    bottom.plot(calls, columns["tv_estimate"], color=BLUE, drawstyle="steps-post")
+    bottom.plot(calls[-1], result.tv_estimate, "o", color=BLUE, label="this result")
+    if tolerance > 0:
+        bottom.axhline(tolerance, color=GREY, linestyle="dashed", label="tolerance")
+    bottom.set(yscale="log", ylabel="estimated TV error", xlabel="evaluation")
+    bottom.set_ylim(min(bottom.get_ylim()[0] / 1.3, 0.008), 1.3)
+    bottom.yaxis.set_major_formatter("{x:g}")
+    bottom.xaxis.get_major_locator().set_params(integer=True)
+    bottom.legend(frameon=False, fontsize=9, loc="lower left")
+    figure.align_ylabels()
+    return figure
+
+
+def _draw_values(ax: Axes, calls: np.ndarray, values: np.ndarray, branches: np.ndarray) -> None:
+    """Values as nats below the best, on a scale that shows -1 and -1e6 together."""
+    finite = np.isfinite(values)
+    best = values[finite].max()
+    gaps = np.where(finite, values - best, np.nan)
+    ax.set_yscale("symlog", linthresh=1, linscale=0.5)
+    ax.plot(calls, np.fmax.accumulate(gaps), "k", drawstyle="steps-post", label="best so far")
+    for members, label, colour, marker in GROUPS:
+        if (chosen := np.isin(branches, members) & finite).any():
+            ax.plot(calls[chosen], gaps[chosen], marker, color=colour, markersize=4, label=label)
+    for chosen, label, colour, marker in (
+        (np.isneginf(values), "zero density", "k", "v"),
+        (np.isnan(values), "failed", RED, "x"),
+    ):
+        if chosen.any():
+            ax.plot(
+                calls[chosen],
+                np.full(chosen.sum(), 0.03),
+                marker,
+                color=colour,
+                markersize=4,
+                label=label,
+                transform=ax.get_xaxis_transform(),
+            )
+    depth = max(-np.nanmin(gaps), 1.0)
+    ax.set_ylim(-2 * depth**1.08, 0.4)
+    ax.set_ylabel(f"log density minus the best, {best:.6g}")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)

@@ -1,0 +1,296 @@
+"""The posterior that a run found, in the user's coordinates."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from sale_botorch._runtime import seeded
+from sale_botorch.results import exports, plots, summary, validation
+from sale_botorch.results.arguments import check_integer, training_data
+from sale_botorch.results.posterior import SurrogatePosterior
+from sale_botorch.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Draws behind the summary, the plots and the exports: a mean is then good to 0.016 sd.
+DRAWS = 4000
+LAWS = ("plugin", "expected")
+# A model that the user fitted comes with no tolerance, so it is judged by the default of a run.
+MODEL_TOLERANCE = 0.05
+
+
+class Result:
+    r"""A posterior, its evidence, and how far to trust them.
+
+    Made by `infer`, `SALE.result` and `Result.from_model`. All tensors are float64, on the
+    CPU, in the user's coordinates, with columns in the order of `names`.
+
+    Attributes:
+        names: The parameters' names.
+        X: The `n x d` evaluated points.
+        Y: The `n x 1` values as the function returned them, NaN for a failed call.
+        history: A dict per evaluation: branch, BO probability, error estimate, timings.
+        stop_reason: `"tolerance"`, `"budget"`, `"callback"`, `"interrupted"`, `"running"`
+            (an unfinished run) or `"model"` (from `from_model`).
+
+    Example:
+        >>> result = infer(log_density, {"rate": (0.1, 5), "scale": (0.01, 2)})
+        >>> print(result.summary())
+        >>> draws = result.sample(4000)
+    """
+
+    def __init__(
+        self,
+        posterior: SurrogatePosterior,
+        space: Space,
+        X: Tensor,
+        Y: Tensor,
+        history: Sequence[Mapping[str, Any]],
+        *,
+        stop_reason: str,
+        tolerance: float,
+        seed: int,
+        noise_returned: bool = False,
+    ) -> None:
+        self._posterior = posterior
+        self._space = space
+        self._tolerance = tolerance
+        self._seed = seed
+        self._noise_returned = noise_returned
+        self._streams_used = {"sample": 0, "validate": 0}
+        self.names = space.names
+        self.X = X.clone()
+        self.Y = Y.clone()
+        self.history = [dict(row) for row in history]
+        self.stop_reason = stop_reason
+
+    @classmethod
+    def from_model(cls, model: Model, bounds: Any, *, seed: int = 0) -> Result:
+        r"""The posterior implied by a fitted model of the log density.
+
+        Args:
+            model: A `LogDensityGP`, or a single-output exact GP with an RBF or Matérn kernel.
+            bounds: A `2 x d` tensor, `{name: (low, high)}`, or `d` pairs. All finite.
+            seed: Seeds the evidence, the error estimate and the draws.
+
+        Raises:
+            UnsupportedError: If the model is of another kind.
+        """
+        seed = check_integer("seed", seed, minimum=0)
+        space = Space(bounds)
+        posterior = SurrogatePosterior.from_model(model, space.bounds, seed=seed)
+        X, Y = training_data(model)
+        row = {"branch": "data", "failure": None}
+        unknown = ("bo_probability", "tv_estimate", "call_seconds", "fit_seconds")
+        unknown += ("ssmcmc_seconds", "bo_seconds", "ur_seconds")
+        history = [row | dict.fromkeys(unknown, float("nan"))] * len(X)
+        return cls(
+            posterior,
+            space,
+            X,
+            Y,
+            history,
+            stop_reason="model",
+            tolerance=MODEL_TOLERANCE,
+            seed=seed,
+        )
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of the integral of the target, times the prior if one was given."""
+        return float(self._posterior.log_evidence) + self._log_volume
+
+    @property
+    def log_evidence_sd(self) -> float:
+        """The error of `log_evidence`: the surrogate's and the sampler's."""
+        return float(self._posterior.log_evidence_sd)
+
+    @property
+    def tv_estimate(self) -> float:
+        """An estimate of the total-variation distance to the true posterior."""
+        return float(self._posterior.tv_estimate)
+
+    @property
+    def converged(self) -> bool:
+        """Whether `tv_estimate` has settled below the tolerance. `summary` says why not."""
+        return bool(self._posterior.converged(self._tolerance))
+
+    @property
+    def mode(self) -> Tensor:
+        """The `d`-dim point where `log_prob` is highest."""
+        return self._mode.clone()
+
+    @cached_property
+    def model(self) -> Model:
+        """The fitted BoTorch model.
+
+        For plain bounded parameters it maps a point to the log density. A log-scale or
+        unbounded parameter enters on its warped scale, and the output then includes the
+        Jacobian, as it includes the log prior if one was given.
+        """
+        return self._posterior.model(self._space.model_bounds)
+
+    def sample(
+        self,
+        n: int,
+        law: str = "plugin",
+        *,
+        seed: int | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        r"""Near-independent draws from the posterior.
+
+        Each call gives fresh draws, and the sequence of calls follows from the run's seed.
+        Global random states are not used.
+
+        Args:
+            n: The number of draws.
+            law: `"plugin"`, the law of `log_prob`, or `"expected"`, the average of the
+                posteriors that the surrogate thinks possible.
+            seed: Gives the same draws every time.
+            generator: A CPU generator to draw from, in place of `seed`.
+
+        Returns:
+            An `n x d` tensor.
+        """
+        n = check_integer("n", n, minimum=0)
+        if law not in LAWS:
+            raise ValueError(f"law={law!r} is unknown. Use 'plugin' or 'expected'.")
+        if generator is None:
+            generator = self._generator("sample", seed)
+        elif seed is not None:
+            raise ValueError(f"Both seed={seed!r} and a generator were given. Pass only one.")
+        elif not isinstance(generator, torch.Generator) or generator.device.type != "cpu":
+            raise TypeError(
+                f"generator={generator!r} is not a CPU torch.Generator. Pass one, or use seed=."
+            )
+        if n == 0:
+            return self.X.new_empty(0, self._space.dim)
+        return self._space.from_unit(self._posterior.sample(n, generator, law=law))
+
+    def log_prob(self, X: Any) -> Tensor:
+        r"""The normalised log density of the plug-in posterior, -inf outside the bounds.
+
+        Args:
+            X: `n x d` points as a tensor, array or list, or a DataFrame or dict by name.
+
+        Returns:
+            An `n`-dim tensor. A point with a NaN coordinate gets NaN.
+        """
+        X = self._space.points(X)
+        log_prob = X.new_full(X.shape[:-1], -torch.inf)
+        inside = self._space.contains(X)
+        if inside.any():
+            in_cube = self._posterior.log_prob(self._space.to_unit(X[inside]))
+            in_user = in_cube - self._log_volume - self._space.log_warp(X[inside])
+            # A warp's Jacobian can be infinite on a bound, where the density is zero.
+            log_prob[inside] = torch.where(in_cube.isneginf(), in_cube, in_user)
+        return log_prob.masked_fill(X.isnan().any(-1), torch.nan)
+
+    def summary(self) -> str:
+        """Mean, sd and quantiles by name, the evidence, failures and the verdict, as text."""
+        return summary.describe(self, self._space, self._draws(DRAWS), self._tolerance)
+
+    def validate(
+        self, log_density: Callable[[Any], Any], n: int = 50, *, seed: int | None = None
+    ) -> validation.Validation:
+        r"""Check the posterior against `n` fresh calls, made at draws from it.
+
+        A call that fails is recorded and left out. Ctrl-C ends the check early and returns
+        what was evaluated. The result itself does not change.
+
+        Args:
+            log_density: The function that the run was given.
+            n: The number of calls. Pareto k needs at least 21.
+            seed: Picks the points. By default each check uses new ones.
+
+        Returns:
+            Held-out errors, importance weights, Pareto k, a corrected evidence, and the
+            points and values. Print it for a summary.
+        """
+        if not callable(log_density):
+            raise TypeError(
+                f"log_density={log_density!r} is not callable. Pass the run's function first, "
+                "as in validate(log_density, 50)."
+            )
+        n = check_integer("n", n, minimum=2)
+        X = self.sample(n, generator=self._generator("validate", seed))
+        return validation.validate(
+            log_density,
+            self._space,
+            X,
+            log_prob=self.log_prob(X),
+            log_evidence=self.log_evidence,
+            noise_returned=self._noise_returned,
+        )
+
+    def plot_corner(
+        self, *, truth: Any = None, reference: Any = None, evaluations: bool = False
+    ) -> Figure:
+        r"""Marginal densities, and the 68% and 95% credible contours of each pair.
+
+        Args:
+            truth: A point to mark: `d` values, or a dict with any of the names.
+            reference: `m x d` draws to compare with, such as those of a long MCMC run.
+            evaluations: Whether to show the evaluated points that fall in the panels.
+        """
+        return plots.corner(self, self._space, self._draws(DRAWS), truth, reference, evaluations)
+
+    def plot_progress(self) -> Figure:
+        """Values by branch, the best value, the BO probability and the estimated error."""
+        return plots.progress(self, self._space, self._tolerance)
+
+    def to_arviz(self, n: int = DRAWS) -> Any:
+        """`n` draws as ArviZ data, with a variable per parameter."""
+        return exports.to_arviz(self, self._draws(n))
+
+    def to_getdist(self, n: int = DRAWS) -> Any:
+        """`n` draws as a `getdist.MCSamples`, with the bounds as its ranges."""
+        return exports.to_getdist(self, self._draws(n), self._space.bounds)
+
+    def to_dataframe(self, n: int = DRAWS) -> Any:
+        """`n` draws as a `pandas.DataFrame`, with a column per parameter."""
+        return exports.to_dataframe(self, self._draws(n))
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(names={self.names}, evaluations={len(self.X)}, "
+            f"stop_reason={self.stop_reason!r})"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+    @property
+    def _log_volume(self) -> float:
+        low, high = self._space.model_bounds
+        return float((high - low).log().sum())
+
+    @cached_property
+    def _mode(self) -> Tensor:
+        space = self._space
+        return space.from_unit(self._posterior.mode(lambda U: -space.log_warp(space.from_unit(U))))
+
+    @cached_property
+    def _default_draws(self) -> Tensor:
+        return self.sample(DRAWS, generator=seeded(self._seed, "report"))
+
+    def _draws(self, n: int) -> Tensor:
+        """Draws that are the same every time, so that reports agree and leave `sample` alone."""
+        if check_integer("n", n, minimum=1) <= DRAWS:
+            return self._default_draws[:n].clone()
+        return self.sample(n, generator=seeded(self._seed, "report"))
+
+    def _generator(self, stream: str, seed: int | None) -> torch.Generator:
+        if seed is not None:
+            return seeded(check_integer("seed", seed, minimum=0), stream)
+        self._streams_used[stream] += 1
+        return seeded(self._seed, stream, self._streams_used[stream])

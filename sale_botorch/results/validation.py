@@ -1,0 +1,203 @@
+"""Checking a posterior against fresh calls of the true log density."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sale_botorch.results.summary import UNSEEN_MODES, failure_counts, with_error, wrap
+from sale_botorch.space import Space
+from sale_botorch.space.values import as_log_density, read_value
+
+# If this many calls raise before any returns, the function is at fault and not the points.
+FIRST_FAILURES = 5
+# Vehtari et al., "Pareto smoothed importance sampling": the fewest weights to fit a tail to,
+# the prior that steadies the fit, and the shape above which an estimate is unreliable.
+MIN_TAIL = 5
+PRIOR_K, PRIOR_COUNT = 0.5, 10
+UNRELIABLE_K = 0.7
+# A tail fitted to nearly equal weights has an arbitrary shape, so k is not held against them.
+EVEN_WEIGHTS = 0.9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    r"""What `Result.validate` found. Print it for a summary.
+
+    Below, f is the true log target and μ the surrogate's, both in the user's coordinates.
+    Failed calls are left out of every figure, and a figure that cannot be had is NaN.
+
+    Attributes:
+        X: The `n x d` points that were evaluated.
+        Y: The `n x 1` values as returned, NaN for a failed call.
+        Yvar: The `n x 1` noise variances under `noise="returned"`, otherwise None.
+        failures: For each point, None or the cause of its failure.
+        interrupted: Whether Ctrl-C ended the check early.
+        weighted_rmse: Root mean square of f - μ, with weights proportional to exp(f).
+        weighted_mae: Mean of |f - μ|, with the same weights.
+        discrete_tv: TV between exp(f) and exp(μ), each normalised over the points.
+        tv: The importance-sampling estimate of the TV between result and truth.
+        weights: The `n` importance weights, proportional to exp(f - μ). They sum to one.
+        effective_sample_size: One over the sum of the squared weights.
+        pareto_k: The shape of the weights' tail. Above 0.7 their averages are unreliable.
+        log_evidence: The result's log evidence plus the log of the mean of exp(f - μ).
+        log_evidence_sd: The Monte Carlo error of that correction.
+    """
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None
+    failures: tuple[str | None, ...]
+    interrupted: bool
+    weights: Tensor
+    weighted_rmse: float = math.nan
+    weighted_mae: float = math.nan
+    discrete_tv: float = math.nan
+    tv: float = math.nan
+    effective_sample_size: float = 0.0
+    pareto_k: float = math.nan
+    log_evidence: float = math.nan
+    log_evidence_sd: float = math.nan
+
+    def __repr__(self) -> str:
+        causes = [cause for cause in self.failures if cause is not None]
+        heading = f"Validation on {len(self.X)} fresh calls"
+        heading += " (interrupted)" if self.interrupted else ""
+        heading += f", {len(causes)} failed and left out:" if causes else ""
+        lines = [heading, *failure_counts(causes)]
+        if self.effective_sample_size == 0:
+            return "\n".join([*lines, "No call gave a finite value, so nothing was checked."])
+        returned = len(self.X) - len(causes)
+        lines += [
+            f"Total-variation error: {self.tv:.2g}",
+            f"Held-out error: weighted RMSE {self.weighted_rmse:.2g}, weighted MAE "
+            f"{self.weighted_mae:.2g}, discrete TV {self.discrete_tv:.2g}",
+            f"Importance weights: effective sample size {self.effective_sample_size:.1f} of "
+            f"{returned}, Pareto k {self.pareto_k:.2f}",
+            f"Corrected log evidence: {with_error(self.log_evidence, self.log_evidence_sd)}",
+        ]
+        if self.effective_sample_size < EVEN_WEIGHTS * returned:
+            if self.pareto_k > UNRELIABLE_K:
+                lines.append(
+                    wrap(
+                        f"Warning: Pareto k is above {UNRELIABLE_K}, so a few points dominate and "
+                        "the true error may be larger. Go on with the run, and give it these "
+                        "points and values as data."
+                    )
+                )
+            elif math.isnan(self.pareto_k):
+                lines.append("The weights are uneven, and too few for Pareto k: use a larger n.")
+        return "\n".join([*lines, UNSEEN_MODES])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def validate(
+    log_density: Callable[[Any], Any],
+    space: Space,
+    X: Tensor,
+    *,
+    log_prob: Tensor,
+    log_evidence: float,
+    noise_returned: bool,
+) -> Validation:
+    r"""Call the function at `n x d` draws `X`, whose normalised log density is `log_prob`."""
+    log_prior = space.log_prior(X)
+    calls, interrupted = _call(log_density, space, X, noise_returned)
+    n = len(calls)
+    values = X.new_tensor([value for value, _, _ in calls])
+    noise_var = X.new_tensor([sd or 0.0 for _, sd, _ in calls]).square()
+    target = as_log_density(values) + log_prior[:n] - log_evidence
+    returned = ~target.isnan()
+    weights, figures = X.new_zeros(n), {}
+    if target.isfinite().any():
+        weights[returned], figures = _compare(
+            target[returned], log_prob[:n][returned], noise_var[returned]
+        )
+        figures["log_evidence"] += log_evidence
+    return Validation(
+        X=X[:n],
+        Y=values.unsqueeze(-1),
+        Yvar=noise_var.unsqueeze(-1) if noise_returned else None,
+        failures=tuple(cause for _, _, cause in calls),
+        interrupted=interrupted,
+        weights=weights,
+        **figures,
+    )
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    r"""The shape of a generalised Pareto law fitted to the largest of `n` importance weights.
+
+    The estimator is Zhang and Stephens' (2009), with the tail length and the weak prior of
+    Pareto smoothed importance sampling. NaN if the tail has fewer than five weights.
+    """
+    n = len(log_weights)
+    length = math.ceil(min(n / 5, 3 * math.sqrt(n)))
+    if length < MIN_TAIL:
+        return math.nan
+    weights = (log_weights - log_weights.max()).exp().sort().values
+    excess = weights[-length:] - weights[-length - 1]
+    excess = excess[excess > 0]
+    m = len(excess)
+    if m < MIN_TAIL:
+        return math.nan
+    # Average θ = -k / σ over a grid of its prior's quantiles, weighted by profile likelihood.
+    size = 30 + math.isqrt(m)
+    levels = (torch.arange(size).to(excess) + 0.5) / size
+    theta = 1 / excess[-1] + (1 - levels.rsqrt()) / (3 * excess[round(m / 4 + 1e-9) - 1])
+    shapes = torch.log1p(-theta.outer(excess)).mean(-1)
+    profile = m * ((-theta / shapes).log() - shapes - 1)
+    shape = float(torch.log1p(-(profile.softmax(0) @ theta) * excess).mean())
+    return (m * shape + PRIOR_COUNT * PRIOR_K) / (m + PRIOR_COUNT)
+
+
+def _call(
+    log_density: Callable[[Any], Any], space: Space, X: Tensor, noise_returned: bool
+) -> tuple[list[tuple[float, float | None, str | None]], bool]:
+    """The value, sd and cause of failure of each call, and whether Ctrl-C ended them."""
+    calls: list[tuple[float, float | None, str | None]] = []
+    raised = 0
+    try:
+        for x in X:
+            try:
+                value, sd = read_value(log_density(space.argument(x)), noise_returned)
+                calls.append((value, sd, "returned NaN" if math.isnan(value) else None))
+            except (Exception, SystemExit) as error:
+                calls.append((math.nan, None, f"{type(error).__name__}: {error}"))
+                raised += 1
+                if raised == len(calls) == min(FIRST_FAILURES, len(X)):
+                    error.add_note(f"validate stopped because its first {raised} calls all failed.")
+                    raise
+    except KeyboardInterrupt:
+        return calls, True
+    return calls, False
+
+
+def _compare(target: Tensor, log_prob: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Any]]:
+    """Importance weights and figures, from the true and the fitted log density at `n` draws."""
+    n = len(target)
+    error = target - log_prob
+    finite = error.isfinite()
+    mass = target.softmax(0)
+    # Gaussian noise on a log density inflates the mean of its exponential by exp(variance / 2).
+    log_weights = error - noise_var / 2
+    weights = log_weights.softmax(0)
+    figures = {
+        "weighted_rmse": (mass[finite] @ error[finite].square()).sqrt(),
+        "weighted_mae": mass[finite] @ error[finite].abs(),
+        "discrete_tv": (mass - log_prob.softmax(0)).abs().sum() / 2,
+        "tv": (weights - 1 / n).abs().sum() / 2,
+        "effective_sample_size": 1 / weights.square().sum(),
+        "pareto_k": pareto_k(log_weights),
+        "log_evidence": log_weights.logsumexp(0) - math.log(n),
+        "log_evidence_sd": weights.std() * math.sqrt(n) if n > 1 else math.nan,
+    }
+    return weights, {name: float(value) for name, value in figures.items()}
