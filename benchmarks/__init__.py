@@ -1,0 +1,1 @@
+"""Test problems, metrics and peer methods. Run from a checkout; never installed."""

@@ -1,0 +1,32 @@
+"""Build the references and print their diagnostics as a Markdown table."""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.problems import PROBLEM_NAMES, get_problem
+
+
+def main() -> None:
+    """The command line."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.problems", description=__doc__)
+    parser.add_argument("names", nargs="*", default=PROBLEM_NAMES, help="default: all problems")
+    parser.add_argument("--data", type=Path, help="third-party data (default: $SALE_DATA)")
+    args = parser.parse_args()
+    try:
+        problems = [get_problem(name, args.data) for name in args.names]
+    except (FileNotFoundError, ValueError) as error:
+        parser.error(str(error))
+    print("| Problem | Reference | Draws | R-hat | ESS | Log evidence |\n" + "|---" * 6 + "|")
+    for problem in problems:
+        truth = problem.truth
+        found = truth.diagnostics
+        mixing = f"{found['r_hat']:.3f} | {found['ess']:,.0f}" if "ess" in found else "|"
+        print(
+            f"| `{problem.name}` | {found['method']} | {len(truth.draws):,} | {mixing} "
+            f"| {truth.log_evidence:.3f} ± {truth.log_evidence_sd:.3f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""Run problems x methods x seeds in parallel processes. The same command resumes.
+
+Example:
+    python -m benchmarks.run --methods sale pyvbmc --problems quartic4 --seeds 1 2 --calls 100 200
+"""
+
+import argparse
+import itertools
+import json
+import math
+import multiprocessing
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.files import RESULTS_DIR, write_atomically
+from benchmarks.methods import METHODS, SELF_STOPPING, get_method
+from benchmarks.problems import PROBLEM_NAMES, get_problem
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+DECIMALS = 4
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run of one method, with the file that records it."""
+
+    method: str
+    problem: str
+    seed: int
+    calls: tuple[int, ...] = ()
+    out: Path = RESULTS_DIR
+    data_dir: Path | None = None
+
+    @property
+    def path(self) -> Path:
+        """`OUT/METHOD/PROBLEM-SEED.json`."""
+        return self.out / self.method / f"{self.problem}-{self.seed}.json"
+
+    def recorded(self) -> dict[str, Any] | None:
+        """The record of an earlier run, if there is a readable one."""
+        try:
+            return json.loads(self.path.read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def done(self, retry: bool = False) -> bool:
+        """Whether the record covers these budgets. A failure counts, unless `retry` is set."""
+        record = self.recorded()
+        if record is None or (retry and record["failure"]):
+            return False
+        return self.method in SELF_STOPPING or set(self.calls) <= set(record["requested_calls"])
+
+    def run(self) -> dict[str, Any]:
+        """Run, keeping the budgets of an earlier record, and write the new record."""
+        problem, method = get_problem(self.problem, self.data_dir), get_method(self.method)
+        calls = sorted({*self.calls, *(self.recorded() or {}).get("requested_calls", ())})
+        snapshots, failure = [], None
+        try:
+            snapshots = method(problem, self.seed, list(calls))
+        except Exception as error:
+            traceback.print_exc()
+            failure = f"{type(error).__name__}: {error}"
+        record = {
+            "problem": self.problem,
+            "method": self.method,
+            "seed": self.seed,
+            "requested_calls": calls,
+            "failure": failure,
+            "snapshots": [{key: _plain(value) for key, value in s.items()} for s in snapshots],
+        }
+        write_atomically(self.path, (json.dumps(record, indent=1) + "\n").encode())
+        return record
+
+
+def _plain(value: Any) -> Any:
+    """A short JSON value: NumPy and torch scalars unwrapped, NaN and infinities as null."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, float):
+        return round(value, DECIMALS) if math.isfinite(value) else None
+    return value
+
+
+def _describe(record: dict[str, Any]) -> str:
+    outcome = record["failure"] or ", ".join(
+        f"TV {s['tv']:.3f} at {s['calls']} calls ({s['cpu_seconds']:.0f} s)"
+        for s in record["snapshots"]
+    )
+    return f"{record['method']} {record['problem']} seed {record['seed']}: {outcome}"
+
+
+def run_jobs(jobs: Sequence[Job], workers: int) -> int:
+    """Run jobs in single-threaded processes, printing a line for each. Returns the failures."""
+    # The workers are spawned, so they read these before they load a numerical library.
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    failures = 0
+    pool = ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
+    try:
+        for future in as_completed([pool.submit(job.run) for job in jobs]):
+            record = future.result()
+            failures += record["failure"] is not None
+            print(_describe(record), flush=True)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return failures
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The command line. Exits with 1 if a run failed."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--methods", nargs="+", required=True, choices=list(METHODS))
+    add("--problems", nargs="+", required=True, choices=PROBLEM_NAMES, metavar="NAME")
+    add("--seeds", nargs="+", required=True, type=int)
+    add("--calls", nargs="+", default=[], type=int, help="budgets at which to take snapshots")
+    add("--jobs", default=1, type=int, help="processes to run at a time")
+    add("--out", default=RESULTS_DIR, type=Path, help="folder of the results")
+    add("--data", type=Path, help="folder of third-party data (default: $SALE_DATA)")
+    add("--retry", action="store_true", help="repeat the runs that are recorded as failures")
+    args = parser.parse_args(argv)
+    if min([args.jobs, *args.calls]) < 1 or min(args.seeds) < 0:
+        parser.error("--jobs and --calls must be positive, and --seeds must not be negative.")
+
+    grid = dict.fromkeys(itertools.product(args.problems, args.methods, args.seeds))
+    jobs = [Job(m, p, seed, tuple(args.calls), args.out, args.data) for p, m, seed in grid]
+    pending = [job for job in jobs if not job.done(args.retry)]
+    print(f"{len(pending)} of {len(jobs)} runs to do", flush=True)
+    try:
+        # Build each reference once, before the workers would race to.
+        for name in dict.fromkeys(job.problem for job in pending):
+            _ = get_problem(name, args.data).truth
+    except (FileNotFoundError, ValueError) as error:
+        parser.error(str(error))
+    return int(run_jobs(pending, args.jobs) > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
