@@ -23,7 +23,7 @@ def main() -> None:
         mixing = f"{found['r_hat']:.3f} | {found['ess']:,.0f}" if "ess" in found else "|"
         print(
             f"| `{problem.name}` | {found['method']} | {len(truth.draws):,} | {mixing} "
-            f"| {truth.log_evidence:.3f} ± {truth.log_evidence_sd:.3f} |",
+            f"| {truth.log_evidence:z.3f} ± {truth.log_evidence_sd:.4f} |",
             flush=True,
         )
 

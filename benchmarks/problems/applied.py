@@ -152,7 +152,7 @@ def supernovae() -> Problem:
     """Flat wCDM from 150 standardised supernovae. Matter and dark energy trade off on a curve."""
     rng = np.random.default_rng(7)
     redshifts = np.geomspace(0.02, 1.2, 150)
-    stretch, colour = rng.normal(0, [[1], [0.1]], (2, 150))
+    stretch, colour = rng.normal(0, [[1.0], [0.1]], (2, 150))
     errors = 0.05 + 0.1 * redshifts
 
     def magnitudes(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -53,7 +53,7 @@ class Problem:
     """
 
     name: str
-    box: dict[str, tuple[float, float]]
+    box: Mapping[str, tuple[float, float]]
     model: BatchDensity = field(repr=False)
     make_reference: Callable[["Problem", np.random.Generator], Reference] = field(repr=False)
     noise: float = 0.0
