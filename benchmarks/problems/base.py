@@ -140,6 +140,7 @@ class Problem:
 
     def _fingerprint(self) -> str:
         """Hash the box and a few values, so that an edited model or data file misses the cache."""
-        probes = np.random.default_rng(0).uniform(*self.bounds, size=(16, self.dim))
+        low, high = self.bounds
+        probes = np.random.default_rng(0).uniform(low, high, size=(16, self.dim))
         values = [f"{value:.7g}" for value in self.log_density_batch(probes)]
         return hashlib.sha256(repr((self.bounds.tolist(), values)).encode()).hexdigest()[:10]
