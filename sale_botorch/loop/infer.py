@@ -1,0 +1,121 @@
+"""The front door."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import torch
+
+from sale_botorch.loop.arguments import DEFAULT_TOLERANCE, check_callable
+from sale_botorch.loop.config import Config
+from sale_botorch.loop.evaluators import make_evaluator
+from sale_botorch.loop.progress import Step
+from sale_botorch.loop.rescue import interrupted_result, rescuing
+from sale_botorch.loop.run import SALE
+from sale_botorch.loop.session import Session
+from sale_botorch.results.result import Result
+
+
+def infer(
+    log_density: Callable[[Any], Any],
+    bounds: Any = None,
+    *,
+    prior: Mapping[str, Any] | Sequence[Any] | None = None,
+    plausible: Any = None,
+    log_scale: Iterable[str] = (),
+    budget: int | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    seed: int | None = None,
+    x0: Any = None,
+    data: Any = None,
+    noise: float | str | None = None,
+    pass_as: str = "numpy",
+    workers: int | None = None,
+    executor: Any = None,
+    timeout: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    config: Config | None = None,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    callback: Callable[[Step], Any] | None = None,
+) -> Result:
+    r"""Infer a posterior and its evidence from few calls of an expensive log density.
+
+    A call that raises, returns NaN, times out or kills its worker is recorded, and the run goes
+    on. Ctrl-C returns the result so far. Any error carries the run as its attribute `run`, and
+    names a folder that holds every evaluation.
+
+    Args:
+        log_density: Takes one point and returns the log unnormalised posterior, or the log
+            likelihood if `prior` is given. -inf means zero density.
+        bounds: `{name: (low, high)}`, a sequence of `d` pairs, or a `2 x d` tensor.
+        prior: `{name: distribution}`, from SciPy or torch. Its support is the default for `bounds`.
+        plausible: A finite box for the initial design. An infinite bound needs it, or a prior.
+        log_scale: Names to model on the log scale. The Jacobian is taken care of.
+        budget: The most calls, counting the initial design, failures and a resumed run's calls.
+            The default is `100 + 75 d`.
+        tolerance: Stop once `tv_estimate` has settled below it. 0 spends the whole budget.
+        seed: The same seed gives the same serial run. None draws a fresh one.
+        x0: Points to evaluate first.
+        data: Evaluations already paid for, outside `budget`: `(X, Y)`, `(X, Y, Yvar)`, or a
+            DataFrame with the parameters' names and `log_density` as columns.
+        noise: None for exact values, a standard deviation, "infer", or "returned" for a function
+            that returns `(value, sd)`.
+        pass_as: "numpy" (a float64 vector in declared order), "tensor" or "dict".
+        workers: The number of calls in flight. The default is 1, or the size of `executor`.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, in place of local processes.
+        timeout: Seconds after which a call counts as failed. Without an executor it is killed.
+        checkpoint: A folder that is kept current. The same call resumes from it.
+        config: The method's settings. The default is `Config()`, or the checkpoint's.
+        device: Where the surrogate lives. Results are on the CPU.
+        progress: Whether to show a progress bar.
+        callback: Called with a `Step` after each evaluation. Returning True stops the run.
+
+    Example:
+        >>> result = infer(log_density, {"rate": (0.1, 5), "scale": (0.01, 2)}, budget=200, seed=0)
+        >>> print(result.summary())
+    """
+    evaluator = make_evaluator(log_density, workers, executor, timeout)
+    if callback is not None:
+        check_callable("callback", callback)
+    run = SALE(
+        bounds,
+        prior=prior,
+        plausible=plausible,
+        log_scale=log_scale,
+        budget="auto" if budget is None else budget,
+        tolerance=tolerance,
+        seed=seed,
+        x0=x0,
+        data=data,
+        noise=noise,
+        pass_as=pass_as,
+        checkpoint=checkpoint,
+        config=config,
+        device=device,
+    )
+    with run, rescuing(run):
+        try:
+            with Session(run, evaluator, callback, bool(progress)) as session:
+                stop_reason = _loop(session)
+        except KeyboardInterrupt:
+            if (result := interrupted_result(run)) is None:
+                raise
+            return result
+        return run._driver.result(stop_reason)
+
+
+def _loop(session: Session) -> str:
+    """Keep every worker busy until there is a reason to stop, then wait for the last calls."""
+    while True:
+        if not session.has_room():
+            session.collect(block=True)
+        elif (stop_reason := session.stop_reason()) is None:
+            session.start_call()
+            session.collect(block=False)
+        elif session.busy:
+            session.collect(block=True)
+        else:
+            return stop_reason

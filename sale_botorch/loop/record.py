@@ -1,0 +1,153 @@
+"""What was asked for and what came back."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sale_botorch.models.observations import Observations
+from sale_botorch.results.arguments import history_row
+from sale_botorch.space import Space
+from sale_botorch.space.values import STAND_IN, as_log_density
+
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """A point that was asked for, with the figures of `Result.history` known so far."""
+
+    x: Point
+    branch: str
+    details: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One call of the user's function.
+
+    Attributes:
+        x: The point, in the user's coordinates.
+        value: What the function returned, or NaN for a failure.
+        sd: The standard deviation of its noise, where that came with the value.
+        branch: How the point was chosen.
+        failure: The cause of a failure.
+        asked: The query that this answers, if the user rounded it to `x`.
+        details: Timings and other figures for `Result.history`.
+    """
+
+    x: Point
+    value: float
+    sd: float | None = None
+    branch: str = "told"
+    failure: str | None = None
+    asked: Point | None = None
+    details: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def key(self) -> tuple[Point, float | None]:
+        """Equal for equal points and values, failures included."""
+        return self.x, None if math.isnan(self.value) else self.value
+
+
+class Record:
+    """The evaluations in order of arrival, the pending queries, and the surrogate's view of them.
+
+    Args:
+        space: The parameters.
+        noise_sd: The noise of values that come without their own.
+    """
+
+    def __init__(self, space: Space, noise_sd: float) -> None:
+        self.space, self._noise_sd = space, noise_sd
+        self.pending: list[Query] = []
+        self.replace([])
+
+    def replace(self, evaluations: Iterable[Evaluation]) -> None:
+        """Start again from these evaluations."""
+        self.evaluations: list[Evaluation] = []
+        self.branches: Counter[str] = Counter()
+        self.best = -math.inf
+        self._points: set[Point] = set()
+        self._unasked: set[Point] = set()
+        self._rows, self._converted = self.tensor([]).new_empty(0, self.space.dim + 2), 0
+        for evaluation in evaluations:
+            self.add(evaluation)
+
+    def add(self, evaluation: Evaluation) -> None:
+        """Append an evaluation, which settles the query for its point."""
+        asked = evaluation.asked or evaluation.x
+        self.evaluations.append(evaluation)
+        self.pending = [query for query in self.pending if query.x != asked]
+        self.branches[evaluation.branch] += 1
+        self._points.update((evaluation.x, asked))
+        if evaluation.value > STAND_IN:
+            self.best = max(self.best, evaluation.value)
+            if evaluation.branch in ("data", "told"):
+                self._unasked.add(evaluation.x)
+
+    def knows(self, x: Point) -> bool:
+        """Whether `x` has been evaluated or is pending."""
+        return x in self._points or any(query.x == x for query in self.pending)
+
+    def issued(self, branch: str) -> int:
+        """The number of evaluated or pending points of a branch."""
+        return self.branches[branch] + sum(query.branch == branch for query in self.pending)
+
+    @property
+    def calls(self) -> int:
+        """The evaluations that count towards the budget."""
+        return len(self.evaluations) - self.branches["data"]
+
+    @property
+    def design_size(self) -> int:
+        """The points that count towards the initial design."""
+        return len(self._unasked) + self.issued("x0") + self.issued("initial")
+
+    def tensor(self, points: list[Point]) -> Tensor:
+        """`n` points as an `n x d` tensor."""
+        return torch.tensor(points, dtype=torch.float64, device="cpu").reshape(-1, self.space.dim)
+
+    @property
+    def X(self) -> Tensor:
+        return self.tensor([evaluation.x for evaluation in self.evaluations])
+
+    @property
+    def Y(self) -> Tensor:
+        values = [evaluation.value for evaluation in self.evaluations]
+        return torch.tensor(values, dtype=torch.float64, device="cpu").unsqueeze(-1)
+
+    def history(self) -> list[dict[str, Any]]:
+        return [
+            history_row(evaluation.branch, failure=evaluation.failure) | dict(evaluation.details)
+            for evaluation in self.evaluations
+        ]
+
+    def observations(self) -> Observations:
+        """The evaluations in the unit cube, with the prior and the warp's Jacobian added."""
+        if new := self.evaluations[self._converted :]:
+            # One row at a time: a vectorised log can differ in its last bit with the size of the
+            # batch, and a resumed run must see the very same numbers.
+            rows = torch.cat([self._rows, *map(self._convert, new)])
+            self._rows, self._converted = rows, len(self.evaluations)
+        U, y, noise_var = self._rows[:, :-2], self._rows[:, -2], self._rows[:, -1]
+        return Observations(U.contiguous(), y.contiguous(), noise_var.contiguous())
+
+    def pending_in_cube(self) -> Tensor:
+        """The `m x d` pending points in the unit cube."""
+        rows = [self.space.to_unit(self.tensor([query.x])) for query in self.pending]
+        return torch.cat([self.tensor([]), *rows]).clamp(0, 1)
+
+    def _convert(self, evaluation: Evaluation) -> Tensor:
+        space, X = self.space, self.tensor([evaluation.x])
+        sd = self._noise_sd if evaluation.sd is None else evaluation.sd
+        y = as_log_density(evaluation.value + (space.log_prior(X) + space.log_warp(X)))
+        row = torch.cat([space.to_unit(X), y[:, None], X.new_tensor([[sd * sd]])], dim=-1)
+        # A point on a bound that a log sends to infinity has no place in the cube.
+        return row[((space.reach[0] <= X) & (space.reach[1] >= X)).all(dim=-1)]

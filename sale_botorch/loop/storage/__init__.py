@@ -1,0 +1,1 @@
+"""Checkpoints: their files, their format and their lock."""

@@ -1,0 +1,74 @@
+"""`state.npz`: the pending points and the surrogate's state. The log can stand in for it."""
+
+from __future__ import annotations
+
+import io
+import json
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from sale_botorch.loop.record import Query
+
+ENGINE_PREFIX = "engine/"
+
+
+@dataclass(frozen=True)
+class State:
+    """What a run knew when it last asked for a point.
+
+    Attributes:
+        evaluations: The length of the log at that time.
+        pending: The points in flight.
+        frame: The model's box and the config, without which `engine` has no meaning.
+        engine: The arrays of `Engine.state_dict`.
+    """
+
+    evaluations: int = 0
+    pending: list[Query] = field(default_factory=list)
+    frame: str = ""
+    engine: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def encode(state: State) -> bytes:
+    header = {
+        "evaluations": state.evaluations,
+        "pending": [{"x": q.x, "branch": q.branch, "details": q.details} for q in state.pending],
+        "frame": state.frame,
+    }
+    arrays = {ENGINE_PREFIX + key: array for key, array in state.engine.items()}
+    arrays["run"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def read(path: Path, dim: int) -> State:
+    """The stored state, or an empty one if the file is missing or damaged."""
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        return State()
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays.pop("run").tobytes())
+        pending = [
+            Query(
+                tuple(np.array(entry["x"], dtype=float).reshape(dim).tolist()),
+                str(entry["branch"]),
+                {key: float(figure) for key, figure in entry["details"].items()},
+            )
+            for entry in header["pending"]
+        ]
+        engine = {key.removeprefix(ENGINE_PREFIX): array for key, array in arrays.items()}
+        return State(int(header["evaluations"]), pending, str(header["frame"]), engine)
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds for a damaged archive
+        warnings.warn(
+            f"{path} is damaged ({type(error).__name__}), so the surrogate is fitted again from "
+            "the log. No evaluation is lost.",
+            stacklevel=2,
+        )
+        return State()
