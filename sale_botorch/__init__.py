@@ -1,0 +1,20 @@
+"""Bayesian inference from a few hundred calls of an expensive log density, on BoTorch."""
+
+from sale_botorch import acquisition, generation, models, sampling
+from sale_botorch.integrations.dropin import SALEAcquisition
+from sale_botorch.loop.config import Config
+from sale_botorch.loop.infer import infer
+from sale_botorch.loop.run import SALE
+from sale_botorch.results.result import Result
+
+__all__ = [
+    "SALE",
+    "Config",
+    "Result",
+    "SALEAcquisition",
+    "acquisition",
+    "generation",
+    "infer",
+    "models",
+    "sampling",
+]

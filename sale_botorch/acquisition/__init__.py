@@ -1,0 +1,6 @@
+"""Scores of what an evaluation would teach."""
+
+from sale_botorch.acquisition.uncertainty import UncertaintyReduction
+from sale_botorch.acquisition.variance import WeightedVarianceReduction
+
+__all__ = ["UncertaintyReduction", "WeightedVarianceReduction"]

@@ -1,0 +1,42 @@
+"""Checks of settings, made when they are built."""
+
+import math
+from numbers import Integral, Real
+
+
+def check_range(owner: object, low: float, high: float = math.inf, *names: str) -> None:
+    """Refuse a field that is not a number in [low, high]."""
+    for name in names:
+        value = getattr(owner, name)
+        if not isinstance(value, Real) or not low <= float(value) <= high:
+            raise ValueError(
+                f"{type(owner).__name__}.{name} must be a number from {low:g} to {high:g}, "
+                f"not {value!r}."
+            )
+
+
+def check_count(owner: object, low: int, *names: str) -> None:
+    """Refuse a field that is not a whole number of at least `low`."""
+    for name in names:
+        value = getattr(owner, name)
+        if not isinstance(value, Integral) or int(value) < low:
+            raise ValueError(
+                f"{type(owner).__name__}.{name} must be a whole number of at least {low}, "
+                f"not {value!r}."
+            )
+
+
+def check_part(owner: object, name: str, *members: str) -> None:
+    """Refuse a swappable part that lacks the members of its role."""
+    part = getattr(owner, name)
+    if isinstance(part, type) or not all(hasattr(part, member) for member in members):
+        raise TypeError(
+            f"{type(owner).__name__}.{name} must be an instance with {', '.join(members)}, "
+            f"not {part!r}. The parts are listed in docs/api.md."
+        )
+
+
+def check_size(name: str, value: object) -> None:
+    """Refuse an argument that is not a positive whole number."""
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {value!r}.")

@@ -1,0 +1,70 @@
+"""The settings of a run."""
+
+from dataclasses import dataclass
+
+from sale_botorch._checks import check_count, check_part
+from sale_botorch.generation.allocation import CurvatureAllocation
+from sale_botorch.generation.annealed import AnnealedObjective
+from sale_botorch.generation.policy import Policy
+from sale_botorch.generation.reduction import ProxyReduction
+from sale_botorch.loop.refresh import CalibrationRefresh, GrowingRefresh, Schedule
+from sale_botorch.loop.stopping import ErrorStopping, StabilityStopping, StoppingRule
+from sale_botorch.models.fitting import SurrogateSettings
+from sale_botorch.models.log_density import Surrogate
+from sale_botorch.models.paper import PaperSurrogate
+from sale_botorch.models.support import SupportGuard
+from sale_botorch.sampling.ssmcmc import SSMCMC
+
+
+@dataclass(frozen=True)
+class Config:
+    """The parts of a run. `Config()` is our best choice for every problem.
+
+    Args:
+        surrogate: The GP and its fit.
+        ssmcmc: The expected-posterior sampler.
+        policy: The allocation rule and both branches.
+        refresh: When to refit and redraw.
+        stopping: When to end early.
+        guard: Keeps the result's mass where evaluations support it, unless None.
+        initial_points: The size of the initial design. By default 2d + 4.
+
+    Example:
+        >>> config = dataclasses.replace(Config.paper(), surrogate=PaperSurrogate(nu=2.5))
+    """
+
+    surrogate: SurrogateSettings = Surrogate()
+    ssmcmc: SSMCMC = SSMCMC()
+    policy: Policy = Policy()
+    refresh: Schedule = GrowingRefresh()
+    stopping: StoppingRule = ErrorStopping()
+    guard: SupportGuard | None = SupportGuard()
+    initial_points: int | None = None
+
+    def __post_init__(self) -> None:
+        check_part(self, "surrogate", "build", "fit")
+        check_part(self, "ssmcmc", "size", "chains")
+        check_part(self, "policy", "choose", "allocation")
+        check_part(self, "refresh", "tick")
+        check_part(self, "stopping", "met")
+        if self.guard is not None:
+            check_part(self, "guard", "headroom")
+        if self.initial_points is not None:
+            check_count(self, 2, "initial_points")
+
+    @classmethod
+    def paper(cls) -> "Config":
+        """The paper's method, with all its constants."""
+        return cls(
+            surrogate=PaperSurrogate(),
+            ssmcmc=SSMCMC(size=10_000, steps=10, warmup=1000, chains=250, features=1024, scouts=0),
+            policy=Policy(CurvatureAllocation(), AnnealedObjective(), ProxyReduction(), trim=0.1),
+            refresh=CalibrationRefresh(),
+            stopping=StabilityStopping(),
+            guard=None,
+            initial_points=20,
+        )
+
+    def initial_size(self, dim: int) -> int:
+        """The size of the initial Latin hypercube for `dim` parameters."""
+        return self.initial_points or 2 * dim + 4

@@ -1,0 +1,80 @@
+"""What the engine remembers between calls, and its form as plain arrays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sale_botorch.loop.refresh import Clock
+from sale_botorch.loop.stopping import Review
+from sale_botorch.models.fitting import Hyperparameters
+
+_HYPERPARAMETER = "hyperparameter."
+
+
+@dataclass
+class EngineState:
+    """Fields are replaced and never changed in place, so a shallow copy is a snapshot.
+
+    Args:
+        sample: `s x d`, the working expected-posterior sample.
+        forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
+        seen: Observations that the GP has been conditioned on.
+        fitted: Observations at the last refresh.
+        hyperparameters: Those fitted then.
+        review: What that refresh found.
+        clock: The refresh schedule's memory.
+    """
+
+    sample: Tensor
+    forecasts: Tensor
+    seen: int = 0
+    fitted: int = 0
+    hyperparameters: Hyperparameters = field(default_factory=dict)
+    review: Review = Review()
+    clock: Clock = Clock()
+
+    @classmethod
+    def empty(cls, dim: int, device: torch.device) -> "EngineState":
+        """The state before the first fit."""
+        sample = torch.empty(0, dim, dtype=torch.float64, device=device)
+        return cls(sample, sample.new_empty(0, 3))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Named numeric arrays."""
+        tensors = {_HYPERPARAMETER + name: value for name, value in self.hyperparameters.items()}
+        tensors |= {"sample": self.sample, "forecasts": self.forecasts}
+        return {name: value.cpu().numpy().copy() for name, value in tensors.items()} | {
+            "counts": np.array([self.seen, self.fitted]),
+            "review": np.array(self.review, dtype=float),
+            "clock": np.array(self.clock, dtype=float),
+        }
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: dict[str, np.ndarray], dim: int, count: int, device: torch.device
+    ) -> "EngineState":
+        """The inverse of `to_arrays`, for a run with `dim` parameters and `count` observations."""
+        tensors = {
+            name: torch.tensor(value, dtype=torch.float64, device=device)
+            for name, value in arrays.items()
+        }
+        seen, fitted = (int(value) for value in arrays["counts"])
+        sample, forecasts = tensors["sample"], tensors["forecasts"]
+        if not 0 <= fitted <= seen <= count:
+            raise ValueError(f"The saved state has seen {seen} evaluations, but there are {count}.")
+        if (
+            sample.shape[1:] != (dim,)
+            or forecasts.shape[1:] != (3,)
+            or (fitted and not len(sample))
+        ):
+            raise ValueError("The saved state's arrays have the wrong shapes.")
+        hyperparameters = {
+            name.removeprefix(_HYPERPARAMETER): value
+            for name, value in tensors.items()
+            if name.startswith(_HYPERPARAMETER)
+        }
+        since, interval, streak = arrays["clock"].tolist()
+        review, clock = Review(*arrays["review"].tolist()), Clock(int(since), interval, int(streak))
+        return cls(sample, forecasts, seen, fitted, hyperparameters, review, clock)

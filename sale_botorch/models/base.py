@@ -1,0 +1,125 @@
+"""What our GPyTorch models share: raw units, a box, and BoTorch's `Model` interface."""
+
+from abc import abstractmethod
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import Posterior
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from sale_botorch.models.noise import LogDensityLikelihood, TrainingNoise
+from sale_botorch.models.prior import Prior
+
+
+def check_bounds(bounds: Any, X: Tensor) -> Tensor:
+    """`bounds` as a `2 x d` tensor like `X`, or an error that says what is wrong."""
+    box = torch.as_tensor(bounds, dtype=X.dtype, device=X.device)
+    if box.shape != (2, X.shape[-1]):
+        raise ValueError(
+            f"bounds must be 2 x {X.shape[-1]}, the lower row first, not {tuple(box.shape)}."
+        )
+    if not (box.isfinite().all() and (box[0] < box[1]).all()):
+        raise ValueError(f"bounds must be finite, each lower below its upper: got {box.tolist()}.")
+    return box
+
+
+def read_training_data(X: Any, Y: Any, Yvar: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Training data as float64 tensors of shapes `n x d`, `n` and `n`."""
+    X = torch.as_tensor(X, dtype=torch.float64, device=getattr(X, "device", None)).detach()
+    Y = torch.as_tensor(Y, dtype=X.dtype, device=X.device).detach()
+    if X.ndim != 2 or len(X) == 0 or Y.shape not in ((len(X), 1), (len(X),)):
+        raise ValueError(
+            f"train_X must be n x d and train_Y n x 1, not {tuple(X.shape)} and {tuple(Y.shape)}."
+        )
+    if not (X.isfinite().all() and Y.isfinite().all()):
+        raise ValueError(
+            "train_X and train_Y must be finite. Leave out the other rows, or use "
+            "sale_botorch.SALE, which learns where the log density is -inf or fails."
+        )
+    known = torch.as_tensor(0.0 if Yvar is None else Yvar, dtype=X.dtype, device=X.device)
+    if known.numel() not in (1, len(X)) or not (known.isfinite() & (known >= 0)).all():
+        raise ValueError(f"train_Yvar must be {len(X)} x 1 finite variances, none negative.")
+    return X, Y.reshape(-1), known.reshape(-1).expand(len(X)).clone()
+
+
+class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
+    """An exact GP of a log density on a box, with its noise in raw log-density units."""
+
+    _num_outputs = 1
+    bounds: Tensor
+    offset: Tensor
+    likelihood: Any
+
+    def __init__(
+        self, X: Tensor, y: Tensor, known: Tensor, bounds: Any, offset: Tensor, level: Tensor
+    ) -> None:
+        likelihood = LogDensityLikelihood(TrainingNoise(y, known, level))
+        ExactGP.__init__(self, X, y, likelihood)
+        self.register_buffer("bounds", check_bounds(bounds, X).clone())
+        self.register_buffer("offset", offset)
+
+    @abstractmethod
+    def prior(self) -> Prior:
+        """The prior of f - offset on the unit cube, under the current parameters."""
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        """From the box to the unit cube."""
+        return (X - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """As in GPyTorch. New targets of another shape count as exact."""
+        super().set_train_data(inputs, targets, strict)
+        noise = self.likelihood.noise_covar
+        noise.y = self.train_targets
+        if noise.known.shape != noise.y.shape:
+            noise.known = torch.zeros_like(noise.y)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        **kwargs: Any,
+    ) -> Posterior:
+        """BoTorch's posterior. `observation_noise=True` adds the noise of a value near the top."""
+        X = X.to(self.bounds)
+        if observation_noise is True:
+            noise = self.likelihood.noise_covar
+            observation_noise = noise.law().nugget + noise.known.mean()
+        if isinstance(observation_noise, Tensor):
+            observation_noise = observation_noise.expand(*X.shape[:-1], 1)
+        return super().posterior(
+            X, observation_noise=observation_noise, posterior_transform=posterior_transform
+        )
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """A copy that also knows `batch x m x 1` values at `batch x m x d` points.
+
+        Args:
+            X: The new points.
+            Y: Their values.
+            noise: Their known variances. By default the mean of those in training.
+        """
+        module = self.likelihood.noise_covar
+        old = self.train_inputs[0], self.train_targets, module.known
+        y = Y.to(old[1]).squeeze(-1)
+        known = module.known.mean() if noise is None else noise.to(y).squeeze(-1)
+        batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], old[1].shape[:-1])
+        # The data may carry gradients and the cache is large: neither is copied.
+        shared = {id(tensor): tensor for tensor in (*old, module.y)}
+        model = deepcopy(self, {**shared, id(self.prediction_strategy): None})
+
+        def joined(before: Tensor, after: Tensor, dim: int) -> Tensor:
+            return torch.cat([t.expand(*batch, *t.shape[dim:]) for t in (before, after)], dim)
+
+        model.set_train_data(joined(old[0], X.to(y), -2), joined(old[1], y, -1), strict=False)
+        model.likelihood.noise_covar.known = joined(old[2], known.expand_as(y), -1)
+        return model

@@ -1,0 +1,137 @@
+"""The region where the log density is finite, learned by a GP classifier."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr, ndtr
+
+from sale_botorch._runtime import chunked
+from sale_botorch.models.frame import read_frame
+from sale_botorch.models.observations import Observations
+
+# The classifier costs the cube of this. Past it, the points nearest to the other class are kept.
+_MAX_POINTS = 300
+_SWEEPS = 25
+_DAMPING = 0.6
+# Latent noise: the edge is taken to be sharp to about this share of the posterior's width.
+_BLUR = 0.005
+# Failures make a region only if that explains them better than chance by this many nats.
+_EVIDENCE_FOR_REGION = 4.0
+
+
+def _kernel(A: Tensor, B: Tensor) -> Tensor:
+    """Planes first, then quadrics, then anything smooth, on whitened points."""
+    dim = A.shape[-1]
+    inner = A @ B.mT
+    square_distance = A.square().sum(-1, keepdim=True) + B.square().sum(-1) - 2 * inner
+    smooth = (-square_distance / (3 * dim)).clamp_min(-300).exp()
+    return 2 + inner / dim + 0.1 * (inner / dim).square() + 0.1 * smooth
+
+
+def _prior_variance(Z: Tensor) -> Tensor:
+    inner = Z.square().mean(-1)
+    return 2.1 + inner + 0.1 * inner.square()
+
+
+def _correlation(A: Tensor, B: Tensor) -> Tensor:
+    # Only the sign of the latent matters, and unit variance keeps far points well scaled.
+    return _kernel(A, B) * _prior_variance(A).rsqrt().unsqueeze(-1) * _prior_variance(B).rsqrt()
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """A Gaussian belief about a latent function that is positive where the density is."""
+
+    centre: Tensor
+    whitening: Tensor
+    points: Tensor
+    weights: Tensor
+    projection: Tensor
+
+    def _cross(self, U: Tensor) -> Tensor:
+        return _correlation((U - self.centre) @ self.whitening, self.points)
+
+    def contains(self, U: Tensor) -> Tensor:
+        """Whether `... x d` points are more likely feasible than not."""
+        return chunked(lambda part: self._cross(part) @ self.weights > 0, U)
+
+    def margin(self, U: Tensor) -> Tensor:
+        """The z for which Φ(z) is the probability that a point is feasible."""
+
+        def part_margin(part: Tensor) -> Tensor:
+            cross = self._cross(part)
+            variance = 1 - (cross @ self.projection.mT).square().sum(-1)
+            return cross @ self.weights / (variance.clamp_min(0) + _BLUR**2).sqrt()
+
+        return chunked(part_margin, U)
+
+
+def learn_feasibility(observations: Observations) -> Feasibility | None:
+    """Classify by expectation propagation, or return None if the data show no region.
+
+    A value of -inf is always outside. A failed call is outside, or else struck at random at a
+    rate that is learned too, so that scattered failures make no holes.
+    """
+    good, failed = observations.y.isfinite(), observations.y.isnan()
+    if good.all():
+        return None
+    frame = read_frame(observations.X[good], observations.y[good])
+    whitening = frame.whitening()
+    Z = (observations.X - frame.centre) @ whitening
+    rate = failed.double().mean()
+    chance = torch.where(failed, rate, 1 - rate).log()
+    if len(Z) > _MAX_POINTS:
+        rows = _informative_rows(Z, good)
+        Z, good, failed, chance = Z[rows], good[rows], failed[rows], chance[rows]
+    weights, projection, held_out = _propagate(_correlation(Z, Z), good, failed)
+    if (good | failed).all() and (held_out - chance).sum() < _EVIDENCE_FOR_REGION:
+        return None
+    return Feasibility(frame.centre, whitening, Z, weights, projection)
+
+
+def _informative_rows(Z: Tensor, good: Tensor) -> Tensor:
+    """Half from each class: those nearest to the other class, and an even spread of the rest."""
+    chosen = []
+    for mask in (good, ~good):
+        rows = mask.nonzero().squeeze(-1)
+        others = Z[~mask]
+        distance = chunked(lambda part, others=others: torch.cdist(part, others).amin(-1), Z[rows])  # type: ignore[misc]
+        rows, quarter = rows[distance.argsort(stable=True)], _MAX_POINTS // 4
+        rest = rows[quarter:]
+        chosen += [rows[:quarter], rest[:: max(1, math.ceil(len(rest) / quarter))]]
+    return torch.cat(chosen)
+
+
+def _propagate(K: Tensor, good: Tensor, failed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Parallel EP. Gives the predictive weights, the variance's factor, and held-out log scores."""
+    sign = torch.where(good, 1.0, -1.0).to(K)
+    precision, shift = torch.zeros_like(sign), torch.zeros_like(sign)
+    mean, variance, eye = torch.zeros_like(sign), K.diagonal(), torch.diag(torch.ones_like(sign))
+    rate = failed.to(K).mean() / 4
+    for _ in range(_SWEEPS):
+        cavity_variance = 1 / (1 / variance - precision).clamp_min(1e-3)
+        cavity_mean = cavity_variance * (mean / variance - shift)
+        scale = (cavity_variance + _BLUR**2).sqrt()
+        z = sign * cavity_mean / scale
+        # The small floor lets an edge that the kernel cannot follow leave a point behind.
+        floor = torch.where(failed, rate, 0.0).clamp(1e-4, 0.9)
+        log_mass = torch.logaddexp(floor.log(), torch.log1p(-floor) + log_ndtr(z))
+        ratio = (1 - floor) * (-z * z / 2 - math.log(2 * math.pi) / 2 - log_mass).exp()
+        shrink = (cavity_variance / scale**2 * ratio * (z + ratio)).clamp(0, 1 - 1e-6)
+        new_mean = cavity_mean + sign * cavity_variance / scale * ratio
+        new_precision = shrink / (cavity_variance * (1 - shrink))
+        new_shift = new_mean * new_precision + (new_mean - cavity_mean) / cavity_variance
+        precision = precision.lerp(new_precision, _DAMPING)
+        shift = shift.lerp(new_shift, _DAMPING)
+        at_random = (failed * (floor * ndtr(-z)) / log_mass.exp()).sum()
+        rate = at_random / (at_random + good.sum())
+        root = precision.sqrt()
+        factor = torch.linalg.cholesky(eye + root.unsqueeze(-1) * K * root)
+        half = torch.linalg.solve_triangular(factor, root.unsqueeze(-1) * K, upper=False)
+        variance = (1 - half.square().sum(0)).clamp_min(1e-10)
+        mean = K @ shift - half.mT @ (half @ shift)
+    projection = torch.linalg.solve_triangular(factor, torch.diag(root), upper=False)
+    weights = shift - projection.mT @ (half @ shift)
+    return weights, projection, log_mass + good * torch.log1p(-rate)

@@ -1,0 +1,106 @@
+"""The default surrogate."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from sale_botorch._checks import check_count, check_range
+from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
+from sale_botorch.models.frame import high_level, read_frame
+from sale_botorch.models.kernel import FramedKernel
+from sale_botorch.models.map_fit import fit_map
+from sale_botorch.models.noise import INFERRED_LOG_NUGGET, add_log_parameter
+from sale_botorch.models.prior import Prior
+
+# Mean and sd of the log nugget of an exact function: about 0.01 nats, free to absorb a misfit.
+_LOG_NUGGET = (math.log(1e-4), 2.0)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The default model, `LogDensityGP`, and its fit.
+
+    Args:
+        shear: The prior sd of the frame's learned off-diagonal terms, or 0 for none.
+        harmonics: Fourier terms in the curve along each parameter, or 0 for none.
+        noise_slope: The prior median of the noise sd per nat below the high points, or 0.
+        fit_points: Hyperparameters are fitted to this many evaluations, at most.
+        fit_iterations: L-BFGS-B steps in a warm-started fit. A first fit takes three times that.
+    """
+
+    shear: float = 0.15
+    harmonics: int = 10
+    noise_slope: float = 0.05
+    fit_points: int = 500
+    fit_iterations: int = 20
+
+    def __post_init__(self) -> None:
+        check_range(self, 0, 1, "shear", "noise_slope")
+        check_count(self, 0, "harmonics")
+        check_count(self, 1, "fit_points", "fit_iterations")
+
+    def build(
+        self, X: Tensor, y: Tensor, known: Tensor, bounds: Tensor, infer_noise: bool
+    ) -> "LogDensityGP":
+        """The unfitted model."""
+        return LogDensityGP(X, y, bounds, known, infer_noise=infer_noise, settings=self)
+
+    def fit(self, model: Any, warm: bool) -> None:
+        """Move the model's parameters to their MAP values."""
+        fit_map(model, self.fit_points, self.fit_iterations * (1 if warm else 3))
+
+
+class LogDensityGP(BoundedGP):
+    r"""A GP made for log densities, fitted by `fit_gpytorch_mll` like any other.
+
+    The kernel is ARD-SE in a frame whitened from the high points. The mean falls away from them,
+    under a marginalised quadratic and a curve along each parameter. Noise is in raw log-density
+    units and grows far below the best value. Inputs and values need no transforms.
+
+    Args:
+        train_X: `n x d` points.
+        train_Y: `n x 1` finite log densities.
+        bounds: `2 x d`.
+        train_Yvar: `n x 1` known noise variances.
+        infer_noise: Learn a noise level of up to several nats.
+        settings: The model's structure.
+
+    Example:
+        >>> model = LogDensityGP(train_X, train_Y, bounds)
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        bounds: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        infer_noise: bool = False,
+        settings: Surrogate | None = None,
+    ) -> None:
+        X, y, known = read_training_data(train_X, train_Y, train_Yvar)
+        bounds, settings = check_bounds(bounds, X), settings or Surrogate()
+        super().__init__(X, y, known, bounds, offset=y.max(), level=high_level(y, X.shape[-1]))
+        frame = read_frame(self.to_unit(X), y)
+        self.covar_module = FramedKernel(frame, settings.shear, settings.harmonics)
+        noise = self.likelihood.noise_covar
+        nugget = INFERRED_LOG_NUGGET if infer_noise else _LOG_NUGGET
+        add_log_parameter(noise, "log_nugget", *nugget, like=X)
+        if settings.noise_slope:
+            add_log_parameter(noise, "log_slope", math.log(settings.noise_slope), 0.5, like=X)
+        self.to(X)
+
+    def prior(self) -> Prior:
+        return self.covar_module.prior()
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        prior = self.prior()
+        embedded = prior.embed(self.to_unit(X))
+        covariance = to_linear_operator(prior.covariance(embedded, embedded))
+        return MultivariateNormal(self.offset + embedded[1] @ prior.trend_mean, covariance)

@@ -1,0 +1,92 @@
+"""Observation noise, in raw log-density units."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.priors import NormalPrior
+from linear_operator import to_linear_operator
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+# Share of the prior variance added to the diagonal: a few hundred rounding errors of float64.
+JITTER = 1e-13
+# Mean and sd of the log noise variance when it is inferred: sd from about 0.03 to 10 nats.
+INFERRED_LOG_NUGGET = (-1.0, 3.0)
+# Parameters stay this many prior standard deviations from their prior mean, at most.
+PRIOR_WIDTHS = 4.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance `nugget + known + (slope * max(level - y, 0))^2` of a value y.
+
+    Values far below `level` then show the way uphill without bending the fit near the top.
+    """
+
+    nugget: Tensor
+    slope: Tensor
+    level: Tensor
+
+    def __call__(self, y: Tensor, known: Tensor | float = 0.0) -> Tensor:
+        return self.nugget + known + (self.slope * (self.level - y).clamp_min(0)).square()
+
+
+class TrainingNoise(Module):
+    """`Noise` at a model's training values, with its parameters on the log scale."""
+
+    y: Tensor
+    known: Tensor
+    level: Tensor
+
+    def __init__(self, y: Tensor, known: Tensor, level: Tensor) -> None:
+        super().__init__()
+        # The data are not part of a GPyTorch model's state dict.
+        self.register_buffer("y", y, persistent=False)
+        self.register_buffer("known", known, persistent=False)
+        self.register_buffer("level", level)
+
+    def law(self) -> Noise:
+        """The noise under the current parameters. Without a `log_slope` it is constant."""
+        slope = self.log_slope.exp() if hasattr(self, "log_slope") else self.level.new_zeros(())
+        return Noise(self.log_nugget.exp(), slope, self.level)
+
+    def forward(self, *params: Any, noise: Tensor | None = None, **kwargs: Any) -> Any:
+        return DiagLinearOperator(self.law()(self.y, self.known) if noise is None else noise)
+
+
+class LogDensityLikelihood(_GaussianLikelihoodBase):
+    """A Gaussian likelihood over `TrainingNoise`, free of GPyTorch's noise floor."""
+
+    def marginal(
+        self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any
+    ) -> MultivariateNormal:
+        covariance = function_dist.lazy_covariance_matrix
+        noise = self.noise_covar(**kwargs).diagonal() + JITTER * covariance.diagonal()
+        total = covariance.to_dense() + torch.diag_embed(noise)
+        return MultivariateNormal(function_dist.mean, to_linear_operator(total))
+
+
+def add_log_parameter(
+    module: Module, name: str, mean: float, sd: float, *shape: int, like: Tensor
+) -> None:
+    """Give `module` a parameter with a N(mean, sd²) prior, kept within `PRIOR_WIDTHS` of it."""
+    module.register_parameter(name, torch.nn.Parameter(like.new_full(shape, mean)))
+    reach = PRIOR_WIDTHS * sd
+    module.register_constraint(name, Interval(mean - reach, mean + reach, transform=None))
+    prior = NormalPrior(like.new_tensor(mean), like.new_tensor(sd), validate_args=False)
+    module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
+
+
+def _get(name: str, module: Module) -> Tensor:
+    return getattr(module, name)
+
+
+def _set(name: str, module: Module, value: Tensor) -> None:
+    limits = module.constraint_for_parameter_name(name)
+    getattr(module, name).data.copy_(value.clamp(limits.lower_bound, limits.upper_bound))

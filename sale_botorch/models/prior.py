@@ -1,0 +1,147 @@
+"""A GP prior as bare tensors: a stationary kernel, and optionally a finite trend."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+# Below this exponent exp() is subnormal, and arithmetic on its result very slow.
+_SMALLEST_EXPONENT = -300.0
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """The kernel `variance * rho(|(x - x') @ metric|)`, on points minus the prior's centre.
+
+    Args:
+        variance: The signal variance.
+        metric: `d x d`. Diagonal for plain ARD, with the inverse length scales.
+        nu: The Matérn smoothness: 0.5, 1.5, 2.5, or inf for the squared exponential.
+    """
+
+    variance: Tensor
+    metric: Tensor
+    nu: float = math.inf
+
+    def __call__(self, A: Tensor, B: Tensor) -> Tensor:
+        """The `... x a x b` covariance of points already multiplied by the metric."""
+        exponent = _minus_half_square_distance(A, B)
+        if self.nu == math.inf:
+            return (exponent + self.variance.log()).clamp_min(_SMALLEST_EXPONENT).exp()
+        r = self._radius(exponent)
+        factor = 1.0 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3
+        return self.variance * factor * (-r).exp()
+
+    def slope(self, A: Tensor, B: Tensor, covariance: Tensor) -> Tensor:
+        """`s` such that the gradient of k(a, b) in a is `s * (b - a)`."""
+        if self.nu == math.inf:
+            return covariance
+        r = self._radius(_minus_half_square_distance(A, B))
+        factor = 1 / r.clamp_min(1e-3) if self.nu == 0.5 else 3.0
+        if self.nu == 2.5:
+            factor = (1 + r) * (5 / 3)
+        return self.variance * factor * (-r).exp()
+
+    def _radius(self, exponent: Tensor) -> Tensor:
+        return (-4 * self.nu * exponent).clamp(1e-30, _SMALLEST_EXPONENT**2).sqrt()
+
+
+def _minus_half_square_distance(A: Tensor, B: Tensor) -> Tensor:
+    a, b = -0.5 * A.square().sum(-1, keepdim=True), -0.5 * B.square().sum(-1, keepdim=True)
+    # The norms ride along in the product, which saves two passes over its result.
+    left = torch.cat([A, a, torch.ones_like(a)], -1)
+    return left @ torch.cat([B, torch.ones_like(b), b], -1).mT
+
+
+@lru_cache
+def monomial_pairs(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Indices into (1, z_1, ..., z_d) whose products are the monomials up to degree two."""
+    rows, columns = torch.triu_indices(dim + 1, dim + 1, device=device)
+    return rows, columns
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Fixed features with Gaussian weights: a quadratic, then cosine waves.
+
+    Args:
+        whitening: `d x d`. The quadratic is in z = x @ whitening.
+        frequencies: `d x w`, of the waves cos(x @ frequencies + phases).
+        phases: `w`.
+    """
+
+    whitening: Tensor
+    frequencies: Tensor
+    phases: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The `... x F` features of centred points."""
+        rows, columns = monomial_pairs(X.shape[-1], X.device)
+        H = self._homogeneous(X)
+        waves = (X @ self.frequencies + self.phases).cos()
+        return torch.cat([H[..., rows] * H[..., columns], waves], -1)
+
+    def gradient(self, X: Tensor, weights: Tensor) -> Tensor:
+        """The gradient of `(features * weights).sum(-1)`."""
+        rows, columns = monomial_pairs(X.shape[-1], X.device)
+        H = self._homogeneous(X)
+        quadratic, waves = weights[..., : len(rows)], weights[..., len(rows) :]
+        slope = torch.zeros_like(H).index_add(-1, rows, quadratic * H[..., columns])
+        slope = slope.index_add(-1, columns, quadratic * H[..., rows])
+        sines = (X @ self.frequencies + self.phases).sin()
+        return slope[..., 1:] @ self.whitening.mT - (sines * waves) @ self.frequencies.mT
+
+    def _homogeneous(self, X: Tensor) -> Tensor:
+        return torch.nn.functional.pad(X @ self.whitening, (1, 0), value=1.0)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """f(x) = g(x - centre) + trend(x - centre) . w, with g stationary and w Gaussian.
+
+    Args:
+        centre: `d`. Working about it keeps digits when the posterior is narrow.
+        kernel: The covariance of g.
+        trend: The features, or None for a zero mean.
+        trend_mean: `F` prior means of w.
+        trend_sd: `F` prior standard deviations of w.
+    """
+
+    centre: Tensor
+    kernel: Stationary
+    trend: Trend | None
+    trend_mean: Tensor
+    trend_sd: Tensor
+
+    @classmethod
+    def stationary(cls, centre: Tensor, kernel: Stationary) -> "Prior":
+        """A zero-mean prior without a trend."""
+        return cls(centre, kernel, None, centre[:0], centre[:0])
+
+    def embed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel's `... x d` coordinates of `X`, and its `... x F` trend features."""
+        centred = X - self.centre
+        features = centred[..., :0] if self.trend is None else self.trend(centred)
+        return centred @ self.kernel.metric, features
+
+    def covariance(self, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
+        """The covariance between two sets of embedded points."""
+        stationary = self.kernel(first[0], second[0])
+        if self.trend is None:
+            return stationary
+        return stationary + (first[1] * self.trend_sd.square()) @ second[1].mT
+
+    def variance(self, features: Tensor) -> Tensor:
+        """The prior variance at points with these features."""
+        return self.kernel.variance + features.square() @ self.trend_sd.square()
+
+    def pulled_back(self, shift: Tensor, scale: Tensor) -> "Prior":
+        """The same prior as a function of u, where x = shift + scale * u."""
+        column = scale.unsqueeze(-1)
+        trend = self.trend and Trend(
+            column * self.trend.whitening, column * self.trend.frequencies, self.trend.phases
+        )
+        kernel = replace(self.kernel, metric=column * self.kernel.metric)
+        return replace(self, centre=(self.centre - shift) / scale, kernel=kernel, trend=trend)

@@ -1,0 +1,56 @@
+"""Keeping a result's mass where evaluations support it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sale_botorch._checks import check_range
+from sale_botorch.models.frozen import FrozenGP
+
+# A GP on this many of the points bounds the variance from above, at a fraction of the cost.
+_SCREEN_POINTS = 256
+
+
+@dataclass(frozen=True)
+class SupportGuard:
+    """The log density min(μ, best + headroom) - penalty · max(σ - sd, 0), in nats.
+
+    Args:
+        headroom: How far the surrogate may rise above the best value seen.
+        sd: The uncertainty up to which the surrogate is taken at its word.
+        penalty: Nats taken off for each nat of uncertainty beyond that.
+    """
+
+    headroom: float = 3.0
+    sd: float = 2.0
+    penalty: float = 3.0
+
+    def __post_init__(self) -> None:
+        check_range(self, 0, 1e6, "headroom", "sd", "penalty")
+
+
+class GuardedMean:
+    """The GP's mean under a guard, or under none, as a function on the unit cube."""
+
+    def __init__(self, gp: FrozenGP, guard: SupportGuard | None) -> None:
+        self.gp, self.guard, self._best = gp, guard, gp.supported_values.max()
+        count = len(gp.y)
+        self._screen = None
+        if guard is not None and count > 2 * _SCREEN_POINTS:
+            rows = torch.arange(_SCREEN_POINTS, device=gp.y.device) * count // _SCREEN_POINTS
+            self._screen = gp.restricted(rows)
+
+    def __call__(self, U: Tensor) -> Tensor:
+        """The value at `m x d` points."""
+        mean = self.gp.mean(U)
+        if self.guard is None:
+            return mean
+        if self._screen is None:
+            sd = self.gp.sd(U)
+        else:
+            sd = self._screen.sd(U)
+            doubtful = sd > self.guard.sd
+            sd[doubtful] = self.gp.sd(U[doubtful])
+        capped = torch.minimum(mean, self._best + self.guard.headroom)
+        return capped - self.guard.penalty * (sd - self.guard.sd).clamp_min(0)

@@ -1,0 +1,162 @@
+"""The posterior that a surrogate implies, on the unit cube."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from botorch.models.model import Model
+from torch import Generator, Tensor
+
+from sale_botorch._runtime import choose_rows, chunked, on_device, one_thread, seeded
+from sale_botorch.models.domain import Domain
+from sale_botorch.models.frame import high_level
+from sale_botorch.models.freezing import freeze
+from sale_botorch.models.frozen import FrozenGP
+from sale_botorch.models.paths import PathBasis
+from sale_botorch.models.support import GuardedMean, SupportGuard
+from sale_botorch.results.accuracy import Accuracy, estimate_accuracy
+from sale_botorch.sampling.ascent import ascend
+from sale_botorch.sampling.laplace import laplace_proposal
+from sale_botorch.sampling.metropolis import metropolis
+from sale_botorch.sampling.mixture import Mixture
+from sale_botorch.sampling.smc import Population, run_smc
+from sale_botorch.sampling.ssmcmc import SSMCMC, run_ssmcmc
+
+_EXPECTED = SSMCMC(steps=16, warmup=512, chains=512, features=256, scouts=0.0)
+_SCOUTS = 512
+
+
+class SurrogatePosterior:
+    """The plug-in posterior exp(guarded mean) on a domain, with its evidence and its error.
+
+    Points come and go as CPU tensors on the unit cube. The sampler runs when first needed.
+
+    Args:
+        gp: The fitted GP.
+        domain: Where the density may be positive.
+        guard: Keeps mass out of regions that no evaluation supports, unless None.
+        forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
+        earlier_tv: The error estimate before the latest evaluations, or NaN.
+        seed: Seeds the sampler.
+        build: Makes the BoTorch model over a given `2 x d` box.
+    """
+
+    def __init__(
+        self,
+        gp: FrozenGP,
+        domain: Domain,
+        guard: SupportGuard | None,
+        forecasts: Tensor,
+        earlier_tv: float,
+        seed: int,
+        build: Callable[[Tensor], Model],
+    ) -> None:
+        self._gp, self._domain, self._mean = gp, domain, GuardedMean(gp, guard)
+        self._forecasts, self._earlier_tv, self._seed = forecasts, earlier_tv, seed
+        self.model = build
+
+    @classmethod
+    def from_model(cls, model: Model, bounds: Tensor, seed: int = 0) -> "SurrogatePosterior":
+        """The posterior of a user's model, with leave-one-out errors in place of forecasts."""
+        gp = freeze(model, bounds)
+        precision = torch.cholesky_inverse(gp.factor).diagonal()
+        forecasts = torch.stack(
+            [gp.y - gp.mean_weights[1] / precision, gp.y, precision.rsqrt()], -1
+        )
+        forecasts[:, :2] += gp.offset
+        return cls(gp, Domain(), SupportGuard(), forecasts, math.nan, seed, lambda _: model)
+
+    def _log_density(self, U: Tensor) -> Tensor:
+        def part_density(part: Tensor) -> Tensor:
+            return self._mean(part.clamp(0, 1)).masked_fill(~self._domain.contains(part), -math.inf)
+
+        return chunked(part_density, U)
+
+    @cached_property
+    def _population(self) -> Population:
+        gp, generator = self._gp, seeded(self._seed, "smc", device=self._gp.X.device)
+        with torch.no_grad(), one_thread():
+            # Tempering from the whole box would miss a narrow mode, so chains from the high
+            # points first find where the mass lies.
+            high = gp.X[gp.y >= high_level(gp.y, gp.X.shape[-1])]
+            X, laplace = choose_rows(high, _SCOUTS, generator), laplace_proposal(gp)
+            reference = Mixture.fit(high, 4, generator).blend(laplace, 0.5)
+            for _ in range(2):
+                X = metropolis(self._log_density, X, reference, 8, generator).X
+                reference = Mixture.fit(X, 8, generator).blend(laplace, 0.1)
+            return run_smc(self._log_density, reference.blend(Mixture.cube(X[0]), 0.1), generator)
+
+    @cached_property
+    def _accuracy(self) -> Accuracy:
+        generator = seeded(self._seed, "accuracy", device=self._gp.X.device)
+        with torch.no_grad(), one_thread():
+            sample = choose_rows(self._population.X, 512, generator)
+            return estimate_accuracy(self._gp, sample, self._forecasts, self._domain, generator)
+
+    @property
+    def log_evidence(self) -> float:
+        """The log integral of the density over the unit cube."""
+        return self._population.log_evidence + self._gp.offset
+
+    @property
+    def log_evidence_sd(self) -> float:
+        """The surrogate's and the sampler's error in `log_evidence`."""
+        return math.hypot(self._accuracy.log_evidence_sd, self._population.log_evidence_sd)
+
+    @property
+    def tv_estimate(self) -> float:
+        """The estimated total-variation distance to the true posterior."""
+        return self._accuracy.tv
+
+    def converged(self, tolerance: float) -> bool:
+        """Whether the estimate is below `tolerance`, and already was some evaluations ago."""
+        return tolerance > 0 and not self._earlier_tv >= tolerance and self.tv_estimate < tolerance
+
+    def log_density(self, U: Tensor) -> Tensor:
+        """The unnormalised log density at `m x d` points."""
+        return self._relative(U) + self._gp.offset
+
+    def log_prob(self, U: Tensor) -> Tensor:
+        """The log density at `m x d` points, normalised over the unit cube."""
+        return self._relative(U) - self._population.log_evidence
+
+    def _relative(self, U: Tensor) -> Tensor:
+        with one_thread():
+            return self._log_density(U.to(self._gp.X)).cpu()
+
+    def sample(self, n: int, generator: Generator, law: str = "plugin") -> Tensor:
+        """`n x d` near-independent draws from the plug-in or the expected posterior."""
+        generator = on_device(generator, self._gp.X)
+        with torch.no_grad(), one_thread():
+            if law == "plugin":
+                return self._population.sample(n, generator).cpu()
+
+            def guarded(U: Tensor) -> Tensor:
+                return self._log_density(U) - self._gp.mean(U)
+
+            return run_ssmcmc(self._gp, n, _EXPECTED, generator, guarded, self._population.X).cpu()
+
+    def mode(self, extra: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """The point that maximises the log density plus `extra`, which takes CPU points."""
+        gp, basis = self._gp, PathBasis(self._gp)
+
+        def added(U: Tensor) -> Tensor:
+            return torch.zeros_like(U[:, 0]) if extra is None else extra(U.cpu()).to(U)
+
+        with torch.no_grad(), one_thread():
+            scale = self._population.X.std(0)
+
+            def objective(U: Tensor) -> tuple[Tensor, Tensor]:
+                value, gradient = basis.value_and_gradient(U, basis.mean_weights)
+                steps = torch.diag(1e-5 * scale)
+                above, below = ((U.unsqueeze(1) + s).clamp(0, 1) for s in (steps, -steps))
+                rise = (added(above.flatten(0, 1)) - added(below.flatten(0, 1))).view_as(U)
+                return value + added(U), gradient + (rise / (above - below).sum(-1)).nan_to_num()
+
+            def best(U: Tensor) -> Tensor:
+                return U[(self._log_density(U) + added(U)).nan_to_num(-math.inf).argmax()]
+
+            start = best(torch.cat([self._population.X, gp.X]))
+            top = ascend(objective, start, scale, self._domain.contains, 100)
+            return best(torch.stack([start, top])).cpu()

@@ -1,0 +1,117 @@
+"""A Student t mixture: the adaptive proposal of the samplers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from sale_botorch._runtime import choose_rows, normal, uniform
+
+# Degrees of freedom: tails that cover a slightly wrong fit, at little cost in acceptance.
+_DOF = 10
+_EM_STEPS = 6
+# Coordinates on the unit cube resolve no width much below this.
+_THINNEST = 1e-11
+
+
+def covariance_factor(X: Tensor, ridge: float = 0.0) -> Tensor:
+    """A lower Cholesky factor of the covariance of `n x d` points, even of degenerate ones."""
+    centred = X - X.mean(0)
+    return _factor(centred.mT @ centred / max(len(X) - 1, 1), ridge + 1e-12)
+
+
+def _factor(covariance: Tensor, ridge: Tensor | float) -> Tensor:
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1) * ridge + _THINNEST**2
+    return torch.linalg.cholesky_ex(covariance + torch.diag_embed(diagonal)).L
+
+
+def pick(log_weights: Tensor, generator: Generator) -> Tensor:
+    """One index along the last dimension, with probability proportional to the weights."""
+    noise = uniform(log_weights, generator, *log_weights.shape).clamp_min(1e-300)
+    return (log_weights - (-noise.log()).log()).argmax(-1)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`k` components, with `k` log weights, `k x d` means and `k x d x d` scale factors."""
+
+    log_weights: Tensor
+    means: Tensor
+    factors: Tensor
+
+    @classmethod
+    def single(cls, mean: Tensor, factor: Tensor) -> "Mixture":
+        """One component."""
+        return cls(mean.new_zeros(1), mean.unsqueeze(0), factor.unsqueeze(0))
+
+    @classmethod
+    def cube(cls, like: Tensor) -> "Mixture":
+        """One component that covers the unit cube of the point `like`."""
+        return cls.single(torch.full_like(like, 0.5), torch.diag(torch.full_like(like, 0.3)))
+
+    @classmethod
+    def fit(cls, X: Tensor, components: int, generator: Generator) -> "Mixture":
+        """Fit at most `components` to `n x d` points, by a few steps of EM."""
+        count, dim = X.shape
+        centre, whole = X.mean(0), covariance_factor(X)
+        components = min(components, count // (10 * (dim + 1)))
+        if components <= 1:
+            return cls.single(centre, whole)
+        Z = torch.linalg.solve_triangular(whole.mT, X - centre, upper=True, left=False)
+        seeds = choose_rows(Z, components, generator)
+        shares = (-50 * (Z.unsqueeze(1) - seeds).square().sum(-1)).softmax(-1)
+        for _ in range(_EM_STEPS):
+            sizes = shares.sum(0) + 1e-9
+            means = shares.mT @ Z / sizes.unsqueeze(-1)
+            centred = Z - means.unsqueeze(1)
+            scatter = (centred * shares.mT.unsqueeze(-1)).mT @ centred / sizes.view(-1, 1, 1)
+            # A component with few points would collapse on them, so it is made rounder.
+            ridge = (dim / sizes).clamp_max(1).square().unsqueeze(-1) + 1e-8
+            scatter = scatter + torch.diag_embed(1e-4 * ridge.expand(-1, dim))
+            fitted = cls((sizes / count).log(), means, _factor(scatter, ridge))
+            shares = (fitted._log_scales - fitted._square_radii(Z) / 2).softmax(-1)
+            shares = shares.masked_fill(shares < 1e-30, 0.0)
+        return cls(fitted.log_weights, centre + means @ whole.mT, whole @ fitted.factors)
+
+    def blend(self, other: "Mixture", share: float) -> "Mixture":
+        """This mixture, with `share` of the weight given to `other`."""
+        weights = [self.log_weights + math.log1p(-share), other.log_weights + math.log(share)]
+        means, factors = [self.means, other.means], [self.factors, other.factors]
+        return Mixture(torch.cat(weights), torch.cat(means), torch.cat(factors))
+
+    @cached_property
+    def _inverse_factors(self) -> Tensor:
+        eye = torch.diag(torch.ones_like(self.means[0]))
+        return torch.linalg.solve_triangular(self.factors, eye, upper=False)
+
+    @cached_property
+    def _log_scales(self) -> Tensor:
+        return self.log_weights - self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def _square_radii(self, X: Tensor) -> Tensor:
+        return ((X - self.means.unsqueeze(1)) @ self._inverse_factors.mT).square().sum(-1).mT
+
+    def log_joint(self, X: Tensor) -> Tensor:
+        """The `n x k` log densities of a point and a component together."""
+        dim = X.shape[-1]
+        power = (_DOF + dim) / 2
+        constant = math.lgamma(power) - math.lgamma(_DOF / 2) - dim / 2 * math.log(_DOF * math.pi)
+        return self._log_scales + constant - power * (self._square_radii(X) / _DOF).log1p()
+
+    def log_prob(self, X: Tensor) -> Tensor:
+        """The log density of `n x d` points."""
+        return self.log_joint(X).logsumexp(-1)
+
+    def spread(self, components: Tensor, generator: Generator) -> Tensor:
+        """A Gaussian step shaped like each of the `n` given components."""
+        noise = normal(self.means, generator, len(components), self.means.shape[-1], 1)
+        return (self.factors[components] @ noise).squeeze(-1)
+
+    def sample(self, n: int, generator: Generator) -> Tensor:
+        """`n x d` draws."""
+        edges = self.log_weights.softmax(0).cumsum(0)[:-1].contiguous()
+        components = torch.bucketize(uniform(self.means, generator, n), edges)
+        stretch = normal(self.means, generator, n, _DOF).square().mean(-1, keepdim=True).rsqrt()
+        return self.means[components] + stretch * self.spread(components, generator)

@@ -1,0 +1,111 @@
+"""Tempered sequential Monte Carlo: the final posterior's draws and its evidence."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from sale_botorch._runtime import uniform
+from sale_botorch.sampling.metropolis import LogDensity, metropolis
+from sale_botorch.sampling.mixture import Mixture
+
+_PARTICLES = 2048
+_COMPONENTS = 12
+_STEPS = 6
+_MAX_STAGES = 200
+# A draw is moved until at most this share of chains has had no independent proposal accepted.
+_UNMOVED = 0.02
+_MAX_DRAW_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Population:
+    """Equally weighted particles of a density, a proposal fitted to them, and its log integral."""
+
+    log_density: LogDensity
+    X: Tensor
+    values: Tensor
+    proposal: Mixture
+    jump_rate: float
+    log_evidence: float
+    log_evidence_sd: float
+
+    def sample(self, n: int, generator: Generator) -> Tensor:
+        """`n x d` near-independent draws, a population at a time."""
+        rate = min(max(self.jump_rate, 1e-3), 0.9)
+        steps = min(2 * math.ceil(math.log(_UNMOVED) / math.log1p(-rate)) - 1, _MAX_DRAW_STEPS)
+        rows = torch.randperm(len(self.X), generator=generator, device=self.X.device)[:n]
+        X, values, draws = self.X[rows], self.values[rows], self.X.new_empty(n, self.X.shape[-1])
+        for start in range(0, n, len(self.X)):
+            X, values = X[: n - start], values[: n - start]
+            X, values, _ = metropolis(self.log_density, X, self.proposal, steps, generator, values)
+            draws[start : start + len(X)] = X
+        return draws
+
+
+def run_smc(log_density: LogDensity, reference: Mixture, generator: Generator) -> Population:
+    """Temper from `reference` to exp(log_density), along reference^(1 - β) · density^β.
+
+    Reweighting gives separated modes their right shares, and the moves adapt at every stage.
+    """
+    X = reference.sample(_PARTICLES, generator)
+    ratios = log_density(X) - reference.log_prob(X)
+    if not ratios.isfinite().any():
+        raise RuntimeError(
+            "The surrogate has no mass in the feasible region. Evaluate more points."
+        )
+    beta = 0.0
+    for stage in range(_MAX_STAGES):
+        step = 1 - beta if stage == _MAX_STAGES - 1 else _next_step(ratios, 1 - beta)
+        X = X[_resample(step * ratios, generator)]
+        beta = 1.0 if step == 1 - beta else beta + step
+        if beta == 1:
+            break
+
+        def tempered(U: Tensor, beta: float = beta) -> Tensor:
+            return (1 - beta) * reference.log_prob(U) + beta * log_density(U)
+
+        X, values, _ = metropolis(tempered, X, _adapted(X, reference, generator), _STEPS, generator)
+        ratios = (values - reference.log_prob(X)) / beta
+    X, values, _ = metropolis(log_density, X, _adapted(X, reference, generator), _STEPS, generator)
+    proposal = _adapted(X, reference, generator)
+    X, values, rate = metropolis(log_density, X, proposal, _STEPS, generator, values)
+    if rate < 0.4:
+        # Particles that still sit where the proposal was fitted to them would bias the bridge.
+        X, values, _ = metropolis(log_density, X, proposal, 3 * _STEPS, generator, values)
+    fresh = proposal.sample(2 * _PARTICLES, generator)
+    evidence = _bridge(values - proposal.log_prob(X), log_density(fresh) - proposal.log_prob(fresh))
+    return Population(log_density, X, values, proposal, float(rate), *evidence)
+
+
+def _adapted(X: Tensor, reference: Mixture, generator: Generator) -> Mixture:
+    return Mixture.fit(X, _COMPONENTS, generator).blend(reference, 0.1)
+
+
+def _next_step(ratios: Tensor, most: float) -> float:
+    """The largest rise in β that keeps half of the live particles' effective size."""
+    live = ratios[ratios.isfinite()]
+    steps = most * torch.logspace(0, -12, 97, dtype=live.dtype, device=live.device)
+    size = 1 / (steps.unsqueeze(-1) * live).softmax(-1).square().sum(-1)
+    enough = size >= len(live) / 2
+    enough[-1] = True
+    return float(steps[enough][0])
+
+
+def _resample(log_weights: Tensor, generator: Generator) -> Tensor:
+    count, edges = len(log_weights), log_weights.softmax(0).cumsum(0)
+    grid = torch.arange(count, device=edges.device) + uniform(edges, generator, 1)
+    return torch.searchsorted(edges, grid / count * edges[-1], right=True).clamp_max(count - 1)
+
+
+def _bridge(at_target: Tensor, at_proposal: Tensor) -> tuple[float, float]:
+    """Meng and Wong's optimal bridge from log(density / proposal) under each, and its error."""
+    log_evidence = at_target.median()
+    tilt = math.log(len(at_target) / len(at_proposal))
+    for _ in range(30):
+        up = torch.sigmoid(at_proposal - log_evidence + tilt)
+        down = torch.sigmoid(log_evidence - at_target - tilt)
+        log_evidence = log_evidence + up.sum().clamp_min(1e-300).log() - down.sum().log()
+    variance = sum(side.var() / side.mean().square() / len(side) for side in (up, down))
+    return float(log_evidence), math.sqrt(variance)
