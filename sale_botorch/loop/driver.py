@@ -102,9 +102,8 @@ class Driver:
             raise RuntimeError(self._too_few())
         if stop_reason is None:
             spent = settings.budget is not None and record.calls >= settings.budget
-            stop_reason = (
-                "tolerance" if self.planner.settled() else "budget" if spent else "running"
-            )
+            settled = self.planner.settled(peek=True)
+            stop_reason = "tolerance" if settled else "budget" if spent else "running"
         return Result(
             self.planner.posterior(),
             settings.space,

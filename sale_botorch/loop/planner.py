@@ -5,8 +5,6 @@ from __future__ import annotations
 import json
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import islice
 
 import torch
@@ -39,13 +37,16 @@ class Planner:
 
     def reset_engine(self) -> None:
         """Forget the fit. The next step makes a new one from the record."""
+        self._engine = self._new_engine()
+
+    def _new_engine(self) -> Engine:
         space = self._settings.space
         has_gaps = any(parameter.has_gaps for parameter in space.parameters)
 
         def allowed(U: Tensor) -> Tensor:
             return space.log_prior(space.from_unit(U.detach().cpu())).isfinite().to(U.device)
 
-        self._engine = Engine(
+        return Engine(
             space.dim,
             self._settings.config,
             self._settings.seed,
@@ -68,18 +69,21 @@ class Planner:
     def remaining_x0(self) -> list[tuple[float, ...]]:
         return [x for x in self._settings.x0 if not self.record.knows(x)]
 
-    def settled(self) -> bool:
-        if self.remaining_x0() or not self._designed():
+    def settled(self, peek: bool = False) -> bool:
+        """The stopping rule. It may bring a refresh forward, unless `peek` tries it on a copy."""
+        if self._settings.tolerance == 0 or self.remaining_x0() or not self._designed():
             return False
-        with self._guarded():
-            return self._engine.settled(self.record.observations(), self._settings.tolerance)
+        engine, observations = self._engine, self.record.observations()
+        if peek:
+            engine = self._new_engine()
+            engine.load_state_dict(self._engine.state_dict(), observations)
+        return engine.settled(observations, self._settings.tolerance)
 
     def can_fit(self) -> bool:
         return self._engine.ready(self.record.observations())
 
     def posterior(self) -> SurrogatePosterior:
-        with self._guarded():
-            return self._engine.posterior(self.record.observations())
+        return self._engine.posterior(self.record.observations())
 
     def state(self) -> State:
         record = self.record
@@ -95,7 +99,6 @@ class Planner:
         try:
             self._engine.load_state_dict(state.engine, self.record.observations())
         except ValueError as error:
-            self.reset_engine()
             warnings.warn(
                 f"The stored surrogate cannot be used ({error}), so it is fitted again from the "
                 "log. No evaluation is lost.",
@@ -112,8 +115,7 @@ class Planner:
     def _propose(self) -> Query | None:
         pending = self.record.pending_in_cube()
         for _ in range(MAX_PROPOSALS):
-            with self._guarded():
-                proposal = self._engine.propose(self.record.observations(), pending)
+            proposal = self._engine.propose(self.record.observations(), pending)
             x = self._settings.space.from_unit(proposal.x)
             if self._is_usable(x):
                 figures = {f"{step}_seconds": time for step, time in proposal.seconds.items()}
@@ -123,12 +125,3 @@ class Planner:
                 return Query(tuple(x.tolist()), proposal.branch, details)
             pending = torch.cat([pending, proposal.x.unsqueeze(0)])
         return None
-
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        """An engine that was stopped half-way through a step cannot be trusted again."""
-        try:
-            yield
-        except BaseException:
-            self.reset_engine()
-            raise
