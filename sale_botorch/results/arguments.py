@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +18,13 @@ def check_integer(name: str, value: Any, minimum: int) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name}={value!r} is too small. Pass an int of at least {minimum}.")
     return int(value)
+
+
+def history_row(branch: str, **known: Any) -> dict[str, Any]:
+    """A row of `Result.history` for an evaluation of which only some figures are known."""
+    timings = [f"{step}_seconds" for step in ("call", "fit", "ssmcmc", "bo", "ur")]
+    unknown = dict.fromkeys(["bo_probability", "tv_estimate", *timings], math.nan)
+    return {"branch": branch, "failure": None, **unknown, **known}
 
 
 @torch.no_grad()

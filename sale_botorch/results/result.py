@@ -13,18 +13,20 @@ from torch import Tensor
 
 from sale_botorch._runtime import seeded
 from sale_botorch.results import exports, plots, summary, validation
-from sale_botorch.results.arguments import check_integer, training_data
+from sale_botorch.results.arguments import check_integer, history_row, training_data
 from sale_botorch.results.posterior import SurrogatePosterior
 from sale_botorch.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Draws behind the summary, the plots and the exports: a mean is then good to 0.016 sd.
+# Draws behind the summary and the exports: a mean is then good to 0.016 sd.
 DRAWS = 4000
+# Contours need more to come out smooth.
+CORNER_DRAWS = 30_000
 LAWS = ("plugin", "expected")
-# A model that the user fitted comes with no tolerance, so it is judged by the default of a run.
-MODEL_TOLERANCE = 0.05
+# What a posterior is judged by when no tolerance came with it, as from a user's own model.
+DEFAULT_TOLERANCE = 0.05
 
 
 class Result:
@@ -59,12 +61,13 @@ class Result:
         tolerance: float,
         seed: int,
         noise_returned: bool = False,
+        noise_sd: float = 0.0,
     ) -> None:
         self._posterior = posterior
         self._space = space
         self._tolerance = tolerance
         self._seed = seed
-        self._noise_returned = noise_returned
+        self._noise_sd = None if noise_returned else noise_sd
         self._streams_used = {"sample": 0, "validate": 0}
         self.names = space.names
         self.X = X.clone()
@@ -88,10 +91,7 @@ class Result:
         space = Space(bounds)
         posterior = SurrogatePosterior.from_model(model, space.bounds, seed=seed)
         X, Y = training_data(model)
-        row = {"branch": "data", "failure": None}
-        unknown = ("bo_probability", "tv_estimate", "call_seconds", "fit_seconds")
-        unknown += ("ssmcmc_seconds", "bo_seconds", "ur_seconds")
-        history = [row | dict.fromkeys(unknown, float("nan"))] * len(X)
+        history = [history_row("data")] * len(X)
         return cls(
             posterior,
             space,
@@ -99,7 +99,7 @@ class Result:
             Y,
             history,
             stop_reason="model",
-            tolerance=MODEL_TOLERANCE,
+            tolerance=DEFAULT_TOLERANCE,
             seed=seed,
         )
 
@@ -222,14 +222,17 @@ class Result:
                 "as in validate(log_density, 50)."
             )
         n = check_integer("n", n, minimum=2)
-        X = self.sample(n, generator=self._generator("validate", seed))
+        # The sampler now and then repeats a draw, which is not worth a second call.
+        draws = self.sample(2 * n, generator=self._generator("validate", seed))
+        X = draws.new_tensor(list(dict.fromkeys(map(tuple, draws.tolist())))[:n])
         return validation.validate(
             log_density,
             self._space,
             X,
             log_prob=self.log_prob(X),
             log_evidence=self.log_evidence,
-            noise_returned=self._noise_returned,
+            sampler_sd=self._posterior._population.log_evidence_sd,
+            noise_sd=self._noise_sd,
         )
 
     def plot_corner(
@@ -242,7 +245,8 @@ class Result:
             reference: `m x d` draws to compare with, such as those of a long MCMC run.
             evaluations: Whether to show the evaluated points that fall in the panels.
         """
-        return plots.corner(self, self._space, self._draws(DRAWS), truth, reference, evaluations)
+        draws = self._draws(CORNER_DRAWS)
+        return plots.corner(self, self._space, draws, truth, reference, evaluations)
 
     def plot_progress(self) -> Figure:
         """Values by branch, the best value, the BO probability and the estimated error."""

@@ -25,7 +25,7 @@ CAUSES_SHOWN = 5
 EDGE_SDS = 0.25
 EDGE_MASS = 0.03
 # A marginal is flat if its distribution function stays this close to the uniform one.
-FLAT_DISTANCE = 0.06
+FLAT_DISTANCE = 0.05
 
 UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
 
@@ -62,7 +62,7 @@ def marginal_table(names: tuple[str, ...], draws: Tensor) -> str:
         # A heavy tail inflates the sd, which would then round the quantiles away.
         spread = min(float(column.std()), quantiles[-1] - quantiles[0])
         values = [float(column.mean()), float(column.std()), *quantiles]
-        rows.append([name, *(_number(value, spread) for value in values)])
+        rows.append([name, *_numbers(values, spread)])
     widths = [max(map(_display_width, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         name
@@ -114,21 +114,20 @@ _ADVICE = {
 def bound_warnings(space: Space, draws: Tensor) -> list[str]:
     """A note for each parameter that is flat, or whose posterior a bound cuts off."""
     unit = space.to_unit(draws)
-    edges = space.from_unit(torch.stack([unit.new_zeros(space.dim), unit.new_ones(space.dim)]))
     notes = []
     for i, name in enumerate(space.names):
-        low, high = edges[:, i].tolist()
+        low, high = space.reach[:, i].tolist()
         if _is_flat(unit[:, i]) or _is_flat((draws[:, i] - low) / (high - low)):
             notes.append(
-                f"Note: {name} is flat from {low:g} to {high:g}. The data say little about it, "
-                "so its row above only reflects that range."
+                f"Note: {name} is about flat from {low:g} to {high:g}. The data say little about "
+                "it, so its row above only reflects that range."
             )
             continue
         for end, side in enumerate(("lower", "upper")):
             near = (unit[:, i] - end).abs() < EDGE_SDS * unit[:, i].std()
             if near.double().mean() < EDGE_MASS:
                 continue
-            edge, bound = float(edges[end, i]), float(space.bounds[end, i])
+            edge, bound = float(space.reach[end, i]), float(space.bounds[end, i])
             if math.isclose(edge, bound, abs_tol=1e-6 * float(draws[:, i].std())):
                 notes.append(
                     f"Warning: much of the mass of {name} lies against its {side} bound, "
@@ -180,14 +179,15 @@ def _is_flat(unit: Tensor) -> bool:
     return bool((unit.sort().values - uniform).abs().max() < FLAT_DISTANCE)
 
 
-def _number(value: float, spread: float) -> str:
-    """`value` to the third digit of `spread`, in exponent form only when far from 1."""
-    if value == 0 or not math.isfinite(value) or not 0 < spread < math.inf:
-        return f"{value:g}"
+def _numbers(values: list[float], spread: float) -> list[str]:
+    """The values to the third digit of `spread`, in exponent form only when far from 1."""
+    if not (0 < spread < math.inf and all(map(math.isfinite, values))):
+        return [f"{value:g}" for value in values]
     last_digit = _exponent(spread) - 2
-    if -4 < _exponent(max(abs(value), spread)) < 6:
-        return f"{value:z.{max(-last_digit, 0)}f}"
-    return f"{value:.{min(max(_exponent(value) - last_digit, 0), 15)}e}"
+    if -4 < _exponent(max(map(abs, values))) < 6:
+        return [f"{value:z.{max(-last_digit, 0)}f}" for value in values]
+    # A quantile far below the spread, as of a scale parameter, still gets two digits.
+    return [f"{v:.{min(max(_exponent(v or spread) - last_digit, 1), 15)}e}" for v in values]
 
 
 def _exponent(value: float) -> int:

@@ -47,7 +47,7 @@ class Validation:
         effective_sample_size: One over the sum of the squared weights.
         pareto_k: The shape of the weights' tail. Above 0.7 their averages are unreliable.
         log_evidence: The result's log evidence plus the log of the mean of exp(f - μ).
-        log_evidence_sd: The Monte Carlo error of that correction.
+        log_evidence_sd: Its Monte Carlo error.
     """
 
     X: Tensor
@@ -106,14 +106,26 @@ def validate(
     *,
     log_prob: Tensor,
     log_evidence: float,
-    noise_returned: bool,
+    sampler_sd: float,
+    noise_sd: float | None,
 ) -> Validation:
-    r"""Call the function at `n x d` draws `X`, whose normalised log density is `log_prob`."""
+    r"""Call the function at draws from a result, and compare.
+
+    Args:
+        log_density: The user's function.
+        space: Gives its argument's form and the prior.
+        X: `n x d` draws.
+        log_prob: Their `n` normalised log densities.
+        log_evidence: The log of the constant that normalised them.
+        sampler_sd: The Monte Carlo error of that constant, which no correction removes.
+        noise_sd: The sd of a value's noise, or None if the function returns it.
+    """
+    noise_returned = noise_sd is None
     log_prior = space.log_prior(X)
     calls, interrupted = _call(log_density, space, X, noise_returned)
     n = len(calls)
     values = X.new_tensor([value for value, _, _ in calls])
-    noise_var = X.new_tensor([sd or 0.0 for _, sd, _ in calls]).square()
+    noise_var = X.new_tensor([sd or noise_sd or 0.0 for _, sd, _ in calls]).square()
     target = as_log_density(values) + log_prior[:n] - log_evidence
     returned = ~target.isnan()
     weights, figures = X.new_zeros(n), {}
@@ -122,6 +134,7 @@ def validate(
             target[returned], log_prob[:n][returned], noise_var[returned]
         )
         figures["log_evidence"] += log_evidence
+        figures["log_evidence_sd"] = math.hypot(figures["log_evidence_sd"], sampler_sd)
     return Validation(
         X=X[:n],
         Y=values.unsqueeze(-1),

@@ -5,19 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 import textwrap
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from scipy.ndimage import map_coordinates
-from scipy.signal import fftconvolve
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from sale_botorch._extras import require
+from sale_botorch.results.plots.density import GRID, MIN_DRAWS, kernel_density
 from sale_botorch.results.plots.style import BLUE, ORANGE, RED, new_figure
 from sale_botorch.space import Space
+from sale_botorch.space.arrays import as_array, named_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,12 +25,9 @@ if TYPE_CHECKING:
 CREDIBLE_LEVELS = (0.95, 0.68)
 # A panel spans all but this much of each tail, and a margin.
 TAIL, MARGIN = 0.002, 0.1
-GRID = 128
-# The kernel takes its shape from neighbourhoods that hold this share of the draws, so that it
-# follows a thin ridge or one of several modes and not the spread of the whole sample.
-NEIGHBOURHOOD, CENTRES = 0.25, 100
-MIN_REFERENCE = 20
 LABEL_WIDTH = 18
+# A log-scale parameter is drawn as its logarithm once its draws span this factor.
+LOG_SPAN = 100
 
 
 def corner(
@@ -44,7 +38,15 @@ def corner(
     samples = [draws.numpy()]
     if reference is not None:
         samples.append(_read_reference(space, reference))
-    bounds = space.bounds.numpy()
+    X, bounds, names = result.X.numpy().copy(), space.bounds.numpy().copy(), list(space.names)
+    for i, parameter in enumerate(space.parameters):
+        low, high = np.quantile(samples[0][:, i], [TAIL, 1 - TAIL])
+        lowest = np.nanmin([marks[i], *(sample[:, i].min() for sample in samples)])
+        if parameter.log_scale and high > LOG_SPAN * low and lowest > 0:
+            names[i] = f"log10 {names[i]}"
+            with np.errstate(divide="ignore"):
+                for values in (*samples, X, bounds, marks):
+                    values[..., i] = np.log10(values[..., i])
     limits = _limits(samples, marks, bounds)
     d = space.dim
     side = max(4.0, 1.4 + (1.9 if d <= 4 else 1.35) * d)
@@ -59,58 +61,25 @@ def corner(
         for sample, colour in zip(samples, (BLUE, ORANGE), strict=False):
             _draw_density(ax, sample[:, shown], limits[:, shown], bounds[:, shown], colour)
         if evaluations:
-            _draw_evaluations(ax, result.X[:, shown].numpy())
+            _draw_evaluations(ax, X[:, shown])
         for i, line in zip(shown, (ax.axvline, ax.axhline), strict=False):
             if math.isfinite(marks[i]):
-                line(marks[i], color=RED, linewidth=1)
-        _label_panel(ax, row, column, space.names, limits)
+                line(marks[i], color="k", linewidth=0.8)
+        _label_panel(ax, row, column, names, limits)
     _add_legend(figure, d, reference is not None, bool(np.isfinite(marks).any()), evaluations)
     figure.align_labels()
-    margin = 0.95 / side
+    # Margins in inches. A layout engine would take seconds over the 55 panels of ten parameters.
+    width, height = figure.get_size_inches()
+    margin = 0.65 + 0.17 * max(ax.get_xlabel().count("\n") + 1 for ax in figure.axes)
     figure.subplots_adjust(
-        left=margin if d > 1 else 0.08,
-        bottom=margin * (1 if d > 1 else 1.1),
-        right=1 - margin / 4,
-        top=1 - margin / 4 if d > 1 else 0.85,
+        left=(margin if d > 1 else 0.25) / width,
+        bottom=(margin if d > 1 else margin - 0.2) / height,
+        right=1 - 0.25 / width,
+        top=1 - (0.25 if d > 1 else 0.5) / height,
         wspace=0.08,
         hspace=0.08,
     )
     return figure
-
-
-def kernel_density(sample: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A density estimate of `n x k` draws, k = 1 or 2, on a grid between `2 x k` limits.
-
-    Returns:
-        The mass of each grid cell, and that of the cell at each draw (0 off the grid).
-    """
-    n, k = sample.shape
-    cells = (sample - limits[0]) / (limits[1] - limits[0]) * GRID
-    counts, _ = np.histogramdd(cells, bins=GRID, range=[(0, GRID)] * k)
-    visible = cells[((cells >= 0) & (cells <= GRID)).all(-1)]
-    # A cell's own width is the least that the grid can show.
-    covariance = _local_covariance(visible) * n ** (-2 / (k + 4)) + 0.5 * np.eye(k)
-    offsets = np.stack(np.meshgrid(*[np.arange(-GRID // 2, GRID // 2 + 1)] * k, indexing="ij"), -1)
-    kernel = np.exp(-0.5 * ((offsets @ np.linalg.inv(covariance)) * offsets).sum(-1))
-    # Dividing by the part of the kernel that lies on the grid keeps the density up at a bound.
-    coverage = fftconvolve(np.ones_like(counts), kernel, mode="same")
-    mass = fftconvolve(counts, kernel, mode="same").clip(min=0) / coverage / n
-    at_draws = map_coordinates(mass, cells.T - 0.5, order=1, mode="nearest")
-    return mass, np.where(((cells >= 0) & (cells <= GRID)).all(-1), at_draws, 0.0)
-
-
-def _local_covariance(points: np.ndarray) -> np.ndarray:
-    """The covariance of a Gaussian whose draws would be as crowded as the `n x k` points."""
-    k = points.shape[-1]
-    if len(points) < MIN_REFERENCE:
-        return np.eye(k)
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-6 * np.eye(k))
-    white = np.linalg.solve(root, points.T).T
-    centres = white[:: max(len(white) // CENTRES, 1)]
-    distances, _ = KDTree(white).query(centres, [math.ceil(NEIGHBOURHOOD * len(white))])
-    # The median of that distance in a standard Gaussian sample, in one and in two dimensions.
-    gaussian = (0.40, 1.05)[k - 1]
-    return root @ root.T * min(np.median(distances) / gaussian, 1.0) ** 2
 
 
 def _draw_density(
@@ -140,14 +109,12 @@ def _draw_density(
 def _draw_evaluations(ax: Axes, X: np.ndarray) -> None:
     if X.shape[-1] == 1:
         height = np.full(len(X), 0.03)
-        ax.plot(X[:, 0], height, "k|", markersize=5, alpha=0.5, transform=ax.get_xaxis_transform())
+        ax.plot(X[:, 0], height, "|", color=RED, markersize=5, transform=ax.get_xaxis_transform())
     else:
-        ax.plot(*X.T, "k.", markersize=3, markeredgewidth=0, alpha=0.6)
+        ax.plot(*X.T, ".", color=RED, markersize=4, markeredgewidth=0)
 
 
-def _label_panel(
-    ax: Axes, row: int, column: int, names: tuple[str, ...], limits: np.ndarray
-) -> None:
+def _label_panel(ax: Axes, row: int, column: int, names: list[str], limits: np.ndarray) -> None:
     ax.set_xlim(*limits[:, column])
     _label_axis(ax.xaxis, names[column], limits[:, column], outer=row == len(names) - 1)
     if row == column:
@@ -170,14 +137,23 @@ def _label_axis(axis: Any, name: str, limits: np.ndarray, outer: bool) -> None:
     if not outer:
         axis.set_ticks(ticks, labels=[""] * len(ticks))
         return
-    offset = ticks[0] if min(abs(low), abs(high)) > 1e3 * (high - low) else 0.0
+    offset = 0.0
+    if min(abs(low), abs(high)) > 1e3 * (high - low):
+        offset = float(min(map(_shortest, ticks), key=len))
     exponent = math.floor(math.log10(np.abs(limits - offset).max()))
     exponent = 0 if -3 < exponent < 4 else exponent
     labels = [f"{round((tick - offset) / 10.0**exponent, 9):zg}" for tick in ticks]
     axis.set_ticks(ticks, labels=labels)
-    units = [f"×1e{exponent}"] * bool(exponent) + [f"{offset:+.12g}"] * bool(offset)
+    units = [f"×1e{exponent}"] * bool(exponent) + [_shortest(offset)] * bool(offset)
     lines = textwrap.wrap(name, LABEL_WIDTH) + [f"({' '.join(units)})"] * bool(units)
     axis.set_label_text("\n".join(lines), parse_math=False, usetex=False)
+
+
+def _shortest(value: float) -> str:
+    """A number with its sign, in whichever notation is shorter."""
+    return min(
+        f"{value:+.14g}", np.format_float_scientific(value, 13, trim="-", sign=True), key=len
+    )
 
 
 def _add_legend(figure: Figure, d: int, reference: bool, truth: bool, evaluations: bool) -> None:
@@ -185,8 +161,8 @@ def _add_legend(figure: Figure, d: int, reference: bool, truth: bool, evaluation
     entries = [(True, "posterior" if d == 1 else "posterior (68%, 95%)", {"color": BLUE})]
     entries += [
         (reference, "reference", {"color": ORANGE, "linestyle": "dashed"}),
-        (truth, "true value", {"color": RED}),
-        (evaluations, "evaluations", {"color": "k", "linestyle": "", "marker": ".|"[d == 1]}),
+        (truth, "true value", {"color": "k", "linewidth": 0.8}),
+        (evaluations, "evaluations", {"color": RED, "linestyle": "", "marker": ".|"[d == 1]}),
     ]
     figure.legend(
         handles=[line([], [], label=label, **style) for shown, label, style in entries if shown],
@@ -216,12 +192,12 @@ def _read_truth(space: Space, truth: Any) -> np.ndarray:
     """The `d` values to mark, NaN where there is none."""
     if truth is None:
         return np.full(space.dim, np.nan)
-    if isinstance(truth, Mapping) or hasattr(truth, "to_dict"):
-        truth = dict(truth)
-        if unknown := [name for name in truth if name not in space.names]:
+    if (columns := named_columns(truth)) is not None:
+        given = dict(columns)
+        if unknown := [name for name in given if name not in space.names]:
             raise ValueError(f"truth names {unknown}, but the parameters are {list(space.names)}.")
-        truth = [float(truth.get(name, math.nan)) for name in space.names]
-    marks = torch.as_tensor(truth, dtype=torch.float64).detach().cpu().numpy().reshape(-1)
+        truth = [as_array(given.get(name, math.nan), "truth").squeeze() for name in space.names]
+    marks = as_array(truth, "truth").reshape(-1)
     if len(marks) != space.dim or np.isinf(marks).any():
         raise ValueError(
             f"truth={marks.tolist()} is not one finite point. Give a value for each of "
@@ -231,13 +207,10 @@ def _read_truth(space: Space, truth: Any) -> np.ndarray:
 
 
 def _read_reference(space: Space, reference: Any) -> np.ndarray:
-    try:
-        sample = space.points(reference).detach().numpy()
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"reference must hold draws of {list(space.names)}. {error}") from error
-    if len(sample) < MIN_REFERENCE or not np.isfinite(sample).all():
+    sample = space.points(reference, "reference").numpy()
+    if len(sample) < MIN_DRAWS or not np.isfinite(sample).all():
         raise ValueError(
             f"reference has {len(sample)} draws, {(~np.isfinite(sample)).any(-1).sum()} of them "
-            f"not finite. Give at least {MIN_REFERENCE}, all finite."
+            f"not finite. Give at least {MIN_DRAWS}, all finite."
         )
     return sample

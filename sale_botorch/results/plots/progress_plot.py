@@ -60,7 +60,8 @@ def _draw_values(ax: Axes, calls: np.ndarray, values: np.ndarray, branches: np.n
     best = values[finite].max()
     gaps = np.where(finite, values - best, np.nan)
     ax.set_yscale("symlog", linthresh=1, linscale=0.5)
-    ax.plot(calls, np.fmax.accumulate(gaps), "k", drawstyle="steps-post", label="best so far")
+    label = f"best so far (ends at {best:.6g})"
+    ax.plot(calls, np.fmax.accumulate(gaps), "k", drawstyle="steps-post", label=label)
     for members, label, colour, marker in GROUPS:
         if (chosen := np.isin(branches, members) & finite).any():
             ax.plot(calls[chosen], gaps[chosen], marker, color=colour, markersize=4, label=label)
@@ -80,5 +81,5 @@ def _draw_values(ax: Axes, calls: np.ndarray, values: np.ndarray, branches: np.n
             )
     depth = max(-np.nanmin(gaps), 1.0)
     ax.set_ylim(-2 * depth**1.08, 0.4)
-    ax.set_ylabel(f"log density minus the best, {best:.6g}")
+    ax.set_ylabel("log density minus the best")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
