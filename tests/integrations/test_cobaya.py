@@ -1,0 +1,144 @@
+import math
+
+import cobaya
+import getdist
+import numpy as np
+import pytest
+from cobaya.log import LoggedError
+from scipy import stats
+
+from sale_botorch.integrations.cobaya.parameters import plausible_ranges, reference_point
+
+SAMPLER = "sale_botorch.integrations.cobaya.SALESampler"
+INPUT = f"""
+likelihood:
+  gaussian_mixture:
+    means: [1.0, -2.0]
+    covs: [[0.04, 0.03], [0.03, 0.25]]
+    input_params_prefix: p
+params:
+  p0: {{prior: {{min: -2, max: 4}}, ref: {{dist: norm, loc: 1.2, scale: 0.1}}, latex: \\alpha}}
+  p1: {{prior: {{min: -6, max: 2}}}}
+  total: {{derived: "lambda p0, p1: p0 + p1"}}
+sampler:
+  {SAMPLER}: {{budget: 60, seed: 0, progress: false}}
+"""
+
+
+def make_info(likelihood, output=None, **options):
+    return {
+        "likelihood": {"like": likelihood},
+        "params": {"x": {"prior": {"min": -5, "max": 5}}},
+        "sampler": {SAMPLER: {"seed": 0, "progress": False, "draws": 200, **options}},
+        "output": output and str(output),
+    }
+
+
+def test_getdist_reads_the_right_means_from_the_output(tmp_path):
+    (tmp_path / "gaussian.yaml").write_text(INPUT)
+    root = str(tmp_path / "chains" / "gaussian")
+    _, sampler = cobaya.run(str(tmp_path / "gaussian.yaml"), output=root)
+    samples = getdist.loadMCSamples(root, no_cache=True)
+    names = ["p0", "p1", "total"]
+    sds = np.sqrt([0.04, 0.25, 0.35])
+    np.testing.assert_allclose((samples.mean(names) - [1, -2, -1]) / sds, 0, atol=0.08)
+    np.testing.assert_allclose([samples.std(name) for name in names], sds, rtol=0.06)
+    assert samples.numrows == 4000 and samples.sampler == "uncorrelated"
+    assert samples.parLabel("p0") == r"\alpha"
+    law = stats.multivariate_normal([1, -2], [[0.04, 0.03], [0.03, 0.25]])
+    exact = -2 * law.logpdf(samples.samples[:50, :2])
+    np.testing.assert_allclose(samples["chi2"][:50], exact, atol=0.1)
+    assert sampler.products()["logZ"] == pytest.approx(-math.log(6 * 8), abs=0.05)
+    assert len(cobaya.load_samples(root)[0]) == 4000
+    assert "Log evidence" in (tmp_path / "chains" / "gaussian.sale_summary").read_text()
+
+
+def test_unbounded_and_external_priors_count_once():
+    info = make_info(lambda x: stats.norm.logpdf(x, 3), budget=20, draws=4000)
+    info["params"]["x"] = {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "ref": 0.25}
+    info["prior"] = {"extra": lambda x: stats.norm.logpdf(x)}
+    products = cobaya.run(info)[1].products(to_getdist=True)
+    assert products["sample"].mean("x") == pytest.approx(1, abs=0.04)
+    assert products["sample"].var("x") == pytest.approx(1 / 3, rel=0.1)
+    exact = stats.norm.logpdf(0, 0, math.sqrt(2)) + stats.norm.logpdf(3, 0, math.sqrt(1.5))
+    assert products["logZ"] == pytest.approx(exact, abs=0.03)
+    assert products["result"].X[0] == 0.25
+
+
+def test_what_only_a_call_could_give_is_nan_and_kept_for_the_calls(tmp_path):
+    def likelihood(x):
+        return -0.25 * x**2, {"cube": x**3}
+
+    info = make_info({"external": likelihood, "output_params": ["cube"]}, tmp_path / "r", budget=14)
+    info["likelihood"]["other"] = lambda shifted: -0.25 * (shifted - 1) ** 2
+    info["params"] |= {
+        "shifted": {"value": lambda x: x + 1},
+        "fourth": {"derived": lambda square: square**2},
+        "square": {"derived": lambda x: x**2},
+        "cube": None,
+        "positive": {"derived": lambda cube: float(cube > 0)},
+    }
+    draws = cobaya.run(info)[1].samples().data
+    np.testing.assert_allclose(draws["fourth"], draws["x"] ** 4)
+    np.testing.assert_allclose(draws["shifted"], draws["x"] + 1)
+    np.testing.assert_allclose(draws["chi2"], draws["x"] ** 2, atol=0.05)
+    assert draws[["cube", "positive", "chi2__like", "chi2__other"]].isna().all(axis=None)
+    calls = np.genfromtxt(tmp_path / "r.sale_evaluations.dat", names=True)
+    np.testing.assert_allclose(calls["cube"], calls["x"] ** 3)
+    np.testing.assert_allclose(calls["chi2__other"], calls["x"] ** 2 / 2)
+    samples = getdist.loadMCSamples(str(tmp_path / "r"), no_cache=True)
+    assert samples.mean("square") == pytest.approx(draws["square"].mean())
+    assert len(cobaya.load_samples(str(tmp_path / "r"), check_logp_sums=False)[0]) == 200
+
+
+CALLS = []
+
+
+class Counting(cobaya.Likelihood):
+    params = {"x": None}
+    fail_at = None
+
+    def logp(self, x, **_):
+        if len(CALLS) == self.fail_at:
+            CALLS.append(None)
+            raise OSError("the disk is full")
+        CALLS.append(x)
+        return -0.5 * x**2
+
+
+def test_resume_repeats_no_call_and_force_starts_again(tmp_path):
+    def run(budget, **flags):
+        info = make_info(None, tmp_path / "r", budget=budget, tolerance=0)
+        info["likelihood"] = {"like": {"external": Counting, "fail_at": 7, "stop_at_error": True}}
+        return cobaya.run(info, **flags)[1].products()
+
+    CALLS.clear()
+    with pytest.raises(OSError, match="disk is full"):
+        run(10)
+    with pytest.raises(LoggedError):
+        run(10)
+    assert len(run(10, resume=True)["result"].X) == 10
+    result = run(13, resume=True)["result"]
+    assert result.X[:, 0].tolist() == [x for x in CALLS if x is not None] and len(result.X) == 13
+    assert len(np.loadtxt(tmp_path / "r.1.txt")) == 200
+    run(9, force=True)
+    assert len(CALLS) == 14 + 9 and len(np.loadtxt(tmp_path / "r.sale_evaluations.dat")) == 9
+
+
+def test_ref_and_proposal_give_the_plausible_range():
+    box = {"prior": {"min": 0, "max": 10}}
+    params = {
+        "a": box | {"ref": {"dist": "norm", "loc": 5, "scale": 0.5}},
+        "b": box | {"ref": 1, "proposal": 1},
+        "c": box | {"ref": 3},
+        "d": box | {"proposal": 1},
+    }
+    model = cobaya.get_model({"likelihood": {"one": None}, "params": params})
+    assert plausible_ranges(model) == {"a": pytest.approx((3.5, 6.5), abs=0.01), "b": (0, 4)}
+    assert reference_point(model) is None
+
+
+@pytest.mark.parametrize("option", [{"draws": 0}, {"budget": 1}, {"tolerance": -1}])
+def test_a_bad_option_costs_no_call(option):
+    with pytest.raises((TypeError, ValueError), match=next(iter(option))):
+        cobaya.run(make_info(lambda x: pytest.fail("called"), **option))
