@@ -61,6 +61,9 @@ def marginal_table(names: tuple[str, ...], draws: Tensor) -> str:
         quantiles = column.quantile(column.new_tensor(QUANTILES)).tolist()
         # A heavy tail inflates the sd, which would then round the quantiles away.
         spread = min(float(column.std()), quantiles[-1] - quantiles[0])
+        if quantiles[0] * quantiles[-1] > 0:
+            # Nor may the low end of a scale parameter read as zero.
+            spread = min(spread, 10 * min(abs(quantiles[0]), abs(quantiles[-1])))
         values = [float(column.mean()), float(column.std()), *quantiles]
         rows.append([name, *_numbers(values, spread)])
     widths = [max(map(_display_width, column)) for column in zip(*rows, strict=True)]
@@ -145,7 +148,9 @@ def bound_warnings(space: Space, draws: Tensor) -> list[str]:
 def failure_counts(causes: list[str]) -> list[str]:
     """An indented line for each of the most common causes, with its count."""
     # The last line of a traceback is the one that names the error.
-    counts = Counter((cause.strip().splitlines() or ["unknown"])[-1] for cause in causes)
+    counts = Counter(
+        (cause.strip().splitlines() or ["unknown"])[-1].rstrip(":") for cause in causes
+    )
     if len(counts) > CAUSES_SHOWN:
         # Messages often quote the point, which makes each unique: count by the kind of error.
         kinds: Counter[str] = Counter()
@@ -186,7 +191,6 @@ def _numbers(values: list[float], spread: float) -> list[str]:
     last_digit = _exponent(spread) - 2
     if -4 < _exponent(max(map(abs, values))) < 6:
         return [f"{value:z.{max(-last_digit, 0)}f}" for value in values]
-    # A quantile far below the spread, as of a scale parameter, still gets two digits.
     return [f"{v:.{min(max(_exponent(v or spread) - last_digit, 1), 15)}e}" for v in values]
 
 

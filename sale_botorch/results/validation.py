@@ -93,6 +93,8 @@ class Validation:
                 )
             elif math.isnan(self.pareto_k):
                 lines.append("The weights are uneven, and too few for Pareto k: use a larger n.")
+        elif self.pareto_k > UNRELIABLE_K:
+            lines.append("Pareto k is high, but means little for weights as even as these.")
         return "\n".join([*lines, UNSEEN_MODES])
 
     def _repr_html_(self) -> str:
@@ -128,7 +130,8 @@ def validate(
     noise_var = X.new_tensor([sd or noise_sd or 0.0 for _, sd, _ in calls]).square()
     target = as_log_density(values) + log_prior[:n] - log_evidence
     returned = ~target.isnan()
-    weights, figures = X.new_zeros(n), {}
+    weights = X.new_zeros(n)
+    figures: dict[str, float] = {}
     if target.isfinite().any():
         weights[returned], figures = _compare(
             target[returned], log_prob[:n][returned], noise_var[returned]
@@ -203,7 +206,7 @@ def _compare(target: Tensor, log_prob: Tensor, noise_var: Tensor) -> tuple[Tenso
     # Gaussian noise on a log density inflates the mean of its exponential by exp(variance / 2).
     log_weights = error - noise_var / 2
     weights = log_weights.softmax(0)
-    figures = {
+    figures: dict[str, Any] = {
         "weighted_rmse": (mass[finite] @ error[finite].square()).sqrt(),
         "weighted_mae": mass[finite] @ error[finite].abs(),
         "discrete_tv": (mass - log_prob.softmax(0)).abs().sum() / 2,

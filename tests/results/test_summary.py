@@ -33,6 +33,12 @@ def test_a_heavy_tail_does_not_round_the_quantiles_away():
     )
 
 
+def test_the_low_end_of_a_scale_parameter_keeps_its_digits():
+    law = stats.lognorm(3)
+    draws = torch.tensor(law.ppf(np.linspace(0, 1, 4002)[1:-1])).unsqueeze(-1)
+    assert row(marginal_table(("x",), draws), "x")[2] == pytest.approx(law.ppf(0.025), rel=0.05)
+
+
 def test_failures_are_counted_by_cause(awkward):
     text = awkward.summary()
     zeros = int((awkward.Y == -1e30).sum())

@@ -158,8 +158,8 @@ def _shortest(value: float) -> str:
 
 def _add_legend(figure: Figure, d: int, reference: bool, truth: bool, evaluations: bool) -> None:
     line = require("matplotlib.lines", extra="plot").Line2D
-    entries = [(True, "posterior" if d == 1 else "posterior (68%, 95%)", {"color": BLUE})]
-    entries += [
+    entries: list[tuple[bool, str, dict[str, Any]]] = [
+        (True, "posterior" if d == 1 else "posterior (68%, 95%)", {"color": BLUE}),
         (reference, "reference", {"color": ORANGE, "linestyle": "dashed"}),
         (truth, "true value", {"color": "k", "linewidth": 0.8}),
         (evaluations, "evaluations", {"color": RED, "linestyle": "", "marker": ".|"[d == 1]}),
