@@ -15,7 +15,6 @@ from sale_botorch.results.arguments import check_integer
 # An exact GP needs ever more points as dimensions are added, and cubic time in the points.
 MAX_PARAMETERS, MANY_PARAMETERS = 50, 20
 MAX_EVALUATIONS = 10_000
-DEFAULT_TOLERANCE = 0.05
 
 
 def default_budget(dim: int) -> int:

@@ -114,6 +114,7 @@ class Driver:
             tolerance=settings.tolerance,
             seed=settings.seed,
             noise_returned=settings.noise == "returned",
+            noise_sd=settings.noise_sd,
         )
 
     def save(self, folder: Path, with_state: bool = True) -> None:

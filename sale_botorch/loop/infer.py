@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
-from sale_botorch.loop.arguments import DEFAULT_TOLERANCE, check_callable
+from sale_botorch.loop.arguments import check_callable
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.evaluators import make_evaluator
 from sale_botorch.loop.progress import Step
 from sale_botorch.loop.rescue import interrupted_result, rescuing
 from sale_botorch.loop.run import SALE
 from sale_botorch.loop.session import Session
-from sale_botorch.results.result import Result
+from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 
 
 def infer(

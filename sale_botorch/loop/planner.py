@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import warnings
+from functools import partial
 from itertools import islice
 
 import torch
@@ -17,6 +18,7 @@ from sale_botorch.loop.settings import Settings
 from sale_botorch.loop.storage import parts
 from sale_botorch.loop.storage.state import State
 from sale_botorch.results.posterior import SurrogatePosterior
+from sale_botorch.space import Space
 
 # Proposals to try before filling space instead. One is turned down only if it rounds to a known
 # point, or falls into a gap of the prior that was too narrow to be seen in advance.
@@ -24,13 +26,17 @@ MAX_PROPOSALS = 5
 MAX_CANDIDATES = 100_000
 
 
+def _has_prior_mass(space: Space, U: Tensor) -> Tensor:
+    return space.log_prior(space.from_unit(U.detach().cpu())).isfinite().to(U.device)
+
+
 class Planner:
     """Owns the record and the engine, and keeps the two consistent."""
 
     def __init__(self, settings: Settings, device: torch.device) -> None:
         self._settings, self._device = settings, device
-        space, noise = settings.space, settings.noise
-        self.record = Record(space, noise if isinstance(noise, float) else 0.0)
+        space = settings.space
+        self.record = Record(space, settings.noise_sd)
         self.design = Design(space, settings.config.initial_size(space.dim), settings.seed)
         self._frame = json.dumps([space.model_bounds.tolist(), parts.encode(settings.config)])
         self.reset_engine()
@@ -42,17 +48,13 @@ class Planner:
     def _new_engine(self) -> Engine:
         space = self._settings.space
         has_gaps = any(parameter.has_gaps for parameter in space.parameters)
-
-        def allowed(U: Tensor) -> Tensor:
-            return space.log_prior(space.from_unit(U.detach().cpu())).isfinite().to(U.device)
-
         return Engine(
             space.dim,
             self._settings.config,
             self._settings.seed,
             infer_noise=self._settings.noise == "infer",
             device=self._device,
-            allowed=allowed if has_gaps else None,
+            allowed=partial(_has_prior_mass, space) if has_gaps else None,
         )
 
     def next_query(self) -> Query:
@@ -94,7 +96,14 @@ class Planner:
         """Go on from a log, and from a state that may be older, missing or of no use."""
         self.record.pending = list(state.pending)
         self.record.replace(evaluations)
-        if not state.engine or state.frame != self._frame or state.evaluations > len(evaluations):
+        if state.evaluations > len(evaluations):
+            warnings.warn(
+                f"The checkpoint's log has {len(evaluations)} evaluations, but once had "
+                f"{state.evaluations}. The run goes on from those that are left.",
+                stacklevel=2,
+            )
+            return
+        if not state.engine or state.frame != self._frame:
             return
         try:
             self._engine.load_state_dict(state.engine, self.record.observations())

@@ -17,7 +17,7 @@ from sale_botorch.loop.driver import Driver
 from sale_botorch.loop.settings import Settings
 from sale_botorch.loop.storage.checkpoint import find_manifest, read_progress
 from sale_botorch.results.arguments import check_integer
-from sale_botorch.results.result import Result
+from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.space import Space
 
 
@@ -56,7 +56,7 @@ class SALE:
         plausible: Any = None,
         log_scale: Iterable[str] = (),
         budget: int | Literal["auto"] | None = None,
-        tolerance: float = arguments.DEFAULT_TOLERANCE,
+        tolerance: float = DEFAULT_TOLERANCE,
         seed: int | None = None,
         x0: Any = None,
         data: Any = None,

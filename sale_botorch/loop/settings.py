@@ -20,3 +20,8 @@ class Settings:
     tolerance: float
     budget: int | None
     x0: tuple[Point, ...]
+
+    @property
+    def noise_sd(self) -> float:
+        """The known noise of values that come without their own."""
+        return self.noise if isinstance(self.noise, float) else 0.0

@@ -157,8 +157,9 @@ def _read_values(
                 f"as Yvar, or a column {SD_COLUMN!r}."
             )
         return [(value, None) for value in values.tolist()]
-    name, noise = (SD_COLUMN, sd) if Yvar is None else ("Yvar", as_array(Yvar, "Yvar"))
-    noise = _vector(np.full(n, noise) if np.ndim(noise) == 0 else noise, n, name)
+    name = SD_COLUMN if Yvar is None else "Yvar"
+    noise = as_array(sd if Yvar is None else Yvar, name)
+    noise = _vector(np.full(n, noise) if noise.ndim == 0 else noise, n, name)
     if (bad := usable & ~((noise >= 0) & (noise < -STAND_IN))).any():
         raise ValueError(
             f"Row {bad.argmax()} of {what} has {name}={noise[bad][0]}; it must be finite and at "

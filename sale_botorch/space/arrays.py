@@ -33,16 +33,26 @@ def as_array(values: Any, what: str) -> np.ndarray:
     if array.dtype.kind in "fiu":
         numbers = array.astype(np.float64)
     else:
-        numbers = np.array([_number(item, what) for item in array.ravel().tolist()])
-        numbers = numbers.reshape(array.shape)
+        items = array.ravel().tolist()
+        if texts := [item for item in items if isinstance(item, str | bytes)]:
+            # One bad cell turns a whole column of a CSV file into text, so show that one.
+            culprit = min(texts, key=_spells_number)
+            raise ValueError(f"{what} holds text, such as {culprit!r}. Convert it to numbers.")
+        numbers = np.array([_number(item, what) for item in items]).reshape(array.shape)
     if np.ma.isMaskedArray(values):
         numbers[np.ma.getmaskarray(values)] = np.nan
     return numbers
 
 
+def _spells_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
 def _number(item: Any, what: str) -> float:
-    if isinstance(item, str | bytes):
-        raise ValueError(f"{what} holds text, such as {item!r}. Convert it to numbers.")
     if type(item).__name__ == "NAType":  # the missing value of pandas, which is optional
         return np.nan
     if not isinstance(item, bool):

@@ -67,7 +67,7 @@ def _rows(box: Any, what: str) -> np.ndarray:
     if array.shape != (2, 2):
         return array if array.shape[1] == 2 else array.T
     valid = [rows for rows in (array, array.T) if (rows[:, 0] < rows[:, 1]).all()]
-    if len(valid) == 2 and not np.array_equal(*valid):
+    if len(valid) == 2 and not np.array_equal(array, array.T):
         raise ValueError(
             f"{what}={array.tolist()} is ambiguous: its rows may be two (low, high) pairs, or the "
             "lows and the highs. Pass a dict, {name: (low, high)}."

@@ -207,8 +207,8 @@ class Parameter:
 
     def _follow_prior(self, prior: Prior) -> None:
         """End the reach where the prior vanishes, and note whether it has gaps."""
-        grid = np.linspace(*_apply(self.warp.forward, self.reach), GRID_SIZE)
-        x = _apply(self.warp.inverse, grid).clip(*self.reach)
+        low, high = _apply(self.warp.forward, self.reach)
+        x = _apply(self.warp.inverse, np.linspace(low, high, GRID_SIZE)).clip(*self.reach)
         x[[0, -1]] = self.reach
         for end, side in ((0, 1), (-1, -1)):
             # Rounding, or a half-open support, can leave out the very end of a flat prior.

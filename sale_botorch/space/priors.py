@@ -51,6 +51,7 @@ class Prior:
     """The prior of one parameter.
 
     Attributes:
+        distribution: The object that it wraps.
         support: The ends of its support.
         logpdf: Its log density, valid inside the support.
         cdf: Its distribution function, valid inside the support.
@@ -58,11 +59,16 @@ class Prior:
         recipe: Plain data from which `build_distribution` makes it again, if there is any.
     """
 
+    distribution: Any
     support: tuple[float, float]
     logpdf: ArrayFunction
     cdf: ArrayFunction
     quantile: ArrayFunction
     recipe: dict[str, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Its functions may be closures, and users pickle results.
+        return read_prior, (self.distribution, "")
 
     def log_prob(self, x: np.ndarray) -> np.ndarray:
         """The log density at any `x`: -inf outside the support and wherever it is undefined."""
@@ -101,9 +107,15 @@ def _tensor(values: Any) -> torch.Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
+def _is_scipy_family(family: Any) -> bool:
+    """Whether this is one of SciPy's own families, and not a class that borrows a name."""
+    known = SCIPY_FAMILIES.get(getattr(family, "name", ""))
+    return known is not None and type(known) is type(family)
+
+
 def _recipe(distribution: Any) -> dict[str, Any] | None:
-    kind, family = type(distribution), getattr(distribution, "dist", None)
-    library = "scipy"
+    kind, library = type(distribution), "scipy"
+    family: Any = getattr(distribution, "dist", None)
     if TORCH_FAMILIES.get(kind.__name__) is kind:
         library, name = "torch", kind.__name__
         values = {key: getattr(distribution, key).item() for key in distribution.arg_constraints}
@@ -111,7 +123,7 @@ def _recipe(distribution: Any) -> dict[str, Any] | None:
         name, values = "norm", {"loc": distribution.mu, "scale": distribution.sigma}
     elif isinstance(distribution, stats.Uniform):
         name, values = "uniform", {"loc": distribution.a, "scale": distribution.b - distribution.a}
-    elif family is not None and type(SCIPY_FAMILIES.get(family.name)) is type(family):
+    elif _is_scipy_family(family):
         keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         name, values = family.name, dict(zip(keys, distribution.args, strict=False))
         values.update(distribution.kwds)
@@ -147,7 +159,8 @@ def _wrap(distribution: Any, what: str) -> Prior:
         raise _multivariate(what)
     if not low.item() < high.item():
         raise ValueError(f"{what} has invalid parameters: SciPy gives it no support.")
-    return Prior((low.item(), high.item()), distribution.logpdf, distribution.cdf, quantile)
+    support = (low.item(), high.item())
+    return Prior(distribution, support, distribution.logpdf, distribution.cdf, quantile)
 
 
 def _wrap_torch(distribution: Any, what: str) -> Prior:
@@ -184,7 +197,7 @@ def _wrap_torch(distribution: Any, what: str) -> Prior:
         cdf, quantile = lambda x: np.interp(x, draws, levels), lambda p: np.interp(p, levels, draws)
     if isinstance(distribution, distributions.TransformedDistribution):
         low, high = _transformed_support(distribution, low, high)
-    return Prior((low, high), logpdf, cdf, quantile)
+    return Prior(distribution, (low, high), logpdf, cdf, quantile)
 
 
 def _transformed_support(distribution: Any, low: float, high: float) -> tuple[float, float]:

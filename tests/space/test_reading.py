@@ -44,7 +44,7 @@ def test_a_flat_vector_is_one_point_or_one_parameter():
     ("points", "message"),
     [
         (FRAME[["a"]], "no column for 'b'"),
-        (FRAME.assign(b=["1,5", "2", "3"]), "'b'.*text.*1,5"),
+        (FRAME.assign(b=["2", "1,5", "3"]), "'b'.*text.*1,5"),
         (FRAME[["a", "b", "b"]], "2 columns called 'b'"),
         ({"a": [1, 2], "b": [1]}, "differ in length"),
         (np.ones((2, 3)), r"n x 2.*\(2, 3\)"),

@@ -20,7 +20,7 @@ from sale_botorch.space.values import STAND_IN
 
 def encode(evaluation: Evaluation, names: Sequence[str]) -> bytes:
     """One line. Python prints a float so that reading it gives the same bits."""
-    row = {
+    row: dict[str, Any] = {
         "x": dict(zip(names, evaluation.x, strict=True)),
         VALUE_COLUMN: plain(evaluation.value),
         "branch": evaluation.branch,
@@ -47,7 +47,7 @@ def read(path: Path, space: Space) -> tuple[list[Evaluation], int]:
             evaluations.append(_decode(json.loads(text.decode()), space.names))
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             unreadable = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
-            if unreadable and number == len(lines) and text.count(b'{"x":') <= 1:
+            if unreadable and number == len(lines) and _is_torn(line):
                 size -= len(line)
                 break
             raise ValueError(
@@ -60,6 +60,12 @@ def read(path: Path, space: Space) -> tuple[list[Evaluation], int]:
             f"{path} has a point outside the bounds, {X[~inside][0].tolist()}. Delete its line."
         )
     return evaluations, size
+
+
+def _is_torn(line: bytes) -> bool:
+    """Whether a crash can have left this line, as against an edit of a whole one."""
+    unfinished = not line.endswith(b"\n") or line.count(b"{") > line.count(b"}") or b"\0" in line
+    return unfinished and line.count(b'{"x":') <= 1
 
 
 def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:

@@ -48,9 +48,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     name = type(value).__name__
-    if known_parts().get(name) is not type(value):
+    part = known_parts().get(name)
+    if part is None or type(value) is not part:
         return {"custom": name}
-    fields = [field.name for field in dataclasses.fields(value) if field.init]
+    fields = [field.name for field in dataclasses.fields(part) if field.init]
     return {"part": name, "fields": {field: encode(getattr(value, field)) for field in fields}}
 
 
