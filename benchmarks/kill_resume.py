@@ -1,0 +1,122 @@
+"""Kill a serial run with SIGKILL at random moments, resume it, and compare with one left alone.
+
+Example:
+    python -m benchmarks.kill_resume --problem quartic4 --calls 100 --kills 20
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import random
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import sale_botorch as sale
+from benchmarks.problems import PROBLEM_NAMES, get_problem
+
+# The likelihood sleeps, so that some kills land inside a call and others between calls.
+CALL_SECONDS = 0.05
+# A kill comes up to this long after a call starts, which spans a step or two of the run.
+MAX_DELAY = 0.25
+
+
+def _job(folder: Path, name: str, calls: int, seed: int, started: Any = None) -> None:
+    """One attempt at the run. It notes each call as it starts, apart from the checkpoint."""
+    torch.set_num_threads(1)
+    problem = get_problem(name)
+
+    def log_density(x: np.ndarray) -> float:
+        with open(folder / "calls.jsonl", "a") as notes:
+            notes.write(json.dumps(x.tolist()) + "\n")
+        if started is not None:
+            started.send(None)
+        time.sleep(CALL_SECONDS)
+        return problem.log_density(x)
+
+    arguments = {"budget": calls, "tolerance": 0, "seed": seed, "progress": False}
+    sale.infer(log_density, problem.box, checkpoint=folder / "checkpoint", **arguments)
+
+
+def _calls(folder: Path) -> list[list[float]]:
+    return [json.loads(line) for line in (folder / "calls.jsonl").read_text().splitlines()]
+
+
+def _recorded(folder: Path) -> list[list[float]]:
+    return sale.SALE.load(folder / "checkpoint").X.tolist()
+
+
+def run_trial(folder: Path, name: str, calls: int, kills: int, seed: int) -> dict[str, Any]:
+    """Run a problem twice under `folder`, once alone and once with kills, and compare."""
+    alone, killed = folder / "alone", folder / "killed"
+    alone.mkdir()
+    killed.mkdir()
+    _job(alone, name, calls, seed)
+
+    rng, context = random.Random(seed), multiprocessing.get_context("fork")
+    moments = sorted(rng.sample(range(calls - 3), kills))
+    recorded: list[list[float]] = []
+    made = landed = lost = repeated = 0
+    for moment in [*moments, None]:
+        receiver, sender = context.Pipe(duplex=False)
+        job = context.Process(target=_job, args=(killed, name, calls, seed, sender))
+        job.start()
+        sender.close()
+        if moment is not None:
+            try:
+                for _ in range(max(1, moment - len(recorded))):
+                    receiver.recv()
+                time.sleep(rng.uniform(0, MAX_DELAY))
+            except EOFError:
+                pass
+            os.kill(job.pid, signal.SIGKILL)
+        job.join()
+        receiver.close()
+        if job.exitcode not in (0, -signal.SIGKILL):
+            raise RuntimeError(f"The job failed with exit code {job.exitcode}.")
+        landed += job.exitcode == -signal.SIGKILL
+        new_calls, now = _calls(killed)[made:], _recorded(killed)
+        # All but the last call of an attempt returned, so they must be in the log.
+        lost += sum(x not in now for x in recorded + new_calls[:-1])
+        repeated += sum(x in recorded for x in new_calls)
+        made, recorded = made + len(new_calls), now
+    return {
+        "kills": landed,
+        "lost": lost,
+        "repeated_after_recording": repeated,
+        "repeated_in_flight": made - len(recorded) - repeated,
+        "same_points": recorded == _recorded(alone),
+    }
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The command line. Exits with 1 if an evaluation was lost or repeated, or a point differs."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--problem", default="quartic4", choices=PROBLEM_NAMES, metavar="NAME")
+    parser.add_argument("--calls", default=100, type=int)
+    parser.add_argument("--kills", default=20, type=int)
+    parser.add_argument("--seeds", default=[0], nargs="+", type=int)
+    args = parser.parse_args(argv)
+    if not 0 <= args.kills <= args.calls - 3:
+        parser.error("--kills must be at least 0, and at least 3 below --calls.")
+    passed = True
+    for seed in args.seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            report = run_trial(Path(folder), args.problem, args.calls, args.kills, seed)
+        print(f"{args.problem} seed {seed}: {report}", flush=True)
+        passed &= report["same_points"] and not report["lost"] + report["repeated_after_recording"]
+    return int(not passed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

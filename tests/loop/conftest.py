@@ -1,0 +1,29 @@
+import tempfile
+
+import pytest
+
+import sale_botorch as sale
+
+
+@pytest.fixture(autouse=True)
+def rescue_folder(tmp_path_factory, monkeypatch):
+    """Keep the rescue checkpoints of failing runs out of the system's temporary folder."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path_factory.mktemp("rescue")))
+
+
+@pytest.fixture
+def box():
+    return {"a": (-4.0, 4.0), "b": (-3.0, 5.0)}
+
+
+@pytest.fixture
+def gaussian():
+    """A standard normal at (0, 1), as a lambda that a worker can run without this module."""
+    return lambda x: -0.5 * (x[0] ** 2 + (x[1] - 1) ** 2)
+
+
+@pytest.fixture
+def infer(box):
+    """`sale.infer` on `box`, seeded and quiet, with a budget a little above the design."""
+    defaults = {"bounds": box, "budget": 12, "tolerance": 0, "seed": 0, "progress": False}
+    return lambda function, **arguments: sale.infer(function, **defaults | arguments)
