@@ -1,0 +1,5 @@
+"""The posterior that a run found, its diagnostics, plots and exports."""
+
+from sale_botorch.results.validation import Validation
+
+__all__ = ["Validation"]
