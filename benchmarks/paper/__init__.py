@@ -1,0 +1,1 @@
+"""The paper's experiments. `docs/paper.md` describes them."""
