@@ -127,6 +127,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if min([args.jobs, *args.calls]) < 1 or min(args.seeds) < 0:
         parser.error("--jobs and --calls must be positive, and --seeds must not be negative.")
+    if not args.calls and (budgeted := set(args.methods) - SELF_STOPPING):
+        parser.error(f"--calls is needed for {', '.join(sorted(budgeted))}.")
 
     grid = dict.fromkeys(itertools.product(args.problems, args.methods, args.seeds))
     jobs = [Job(m, p, seed, tuple(args.calls), args.out, args.data) for p, m, seed in grid]

@@ -21,7 +21,7 @@ class CurvatureAllocation:
     Args:
         neighbours: k.
         spacing: a. A larger one turns to uncertainty reduction sooner.
-        cap: The highest probability, once the best value has stopped rising.
+        cap: The highest probability. Uncapped, the rule piles most calls on the mode.
 
     Example:
         >>> bo_probability = CurvatureAllocation()(model)

@@ -41,7 +41,7 @@ class Policy:
         trim: The search region's trimming level α.
     """
 
-    allocation: Callable[[Any], float] = CurvatureAllocation(cap=0.15)
+    allocation: Callable[[Any], float] = CurvatureAllocation(spacing=5.0, cap=0.25)
     optimisation: Branch = AnnealedObjective(_SHORT_ESA)
     calibration: Branch = VarianceReduction()
     trim: float = 0.1

@@ -2,11 +2,30 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from sale_botorch._checks import check_range
 from sale_botorch._runtime import choose_rows, chunked, uniform
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
+from sale_botorch.acquisition.variance import variance_reduction
 from sale_botorch.generation.situation import Situation
+from sale_botorch.sampling.mixture import covariance_factor, pick
+
+_CANDIDATES, _MAX_DRAWS = 256, 1024
+# A mean this many nats above the best value earns a draw no more weight.
+_HEADROOM = 3.0
+# Draws are weighted by their variance to minus this power. TV grows with σ and then saturates, so
+# a plain sum of variances would follow a few wild draws.
+_DISCOUNT = 0.75
+# The bulk counts as known once its median σ is below this many nats.
+_KNOWN_SD = 0.3
+# A survey widens the posterior by a factor in this range, mostly near its lower end.
+_SURVEY_STRETCH, _SURVEY_CANDIDATES = (1.7, 8.0), 8
+# A shoulder beats the Gaussian by this many nats, even with its own depth counted this much more.
+_SHOULDER_EXCESS, _SHOULDER_DEPTH = 2.0, 1.3
+# The share of surveys that go to a shoulder, and how far about it, in widths of the bulk.
+_SHOULDER_SHARE, _SHOULDER_SPREAD = 0.6, 0.6
 
 
 @dataclass(frozen=True)
@@ -23,32 +42,65 @@ class ProxyReduction:
 
 @dataclass(frozen=True)
 class VarianceReduction:
-    """The candidate with the highest Monte Carlo Δ over the sample."""
+    """The default rule: the candidate with the highest centred Δ over the sample.
 
-    max_tilt: float = 0.3
-    stretch: float = 1.5
+    Args:
+        tilt: Draws are weighted by exp(tilt · μ), towards where the mass is likely to stay.
+        stretch: Half of the candidates are moved out from the centre by a factor up to this.
+            Points around the bulk pin down its shape better than points within it.
+        survey: Once the bulk is known, this share of calls looks further out for other mass.
+    """
+
+    tilt: float = 0.35
+    stretch: float = 1.6
+    survey: float = 0.3
+
+    def __post_init__(self) -> None:
+        check_range(self, 0, 1, "tilt", "survey")
+        check_range(self, 1, 100, "stretch")
 
     def choose(self, situation: Situation) -> Tensor | None:
         """The next point of the unit cube."""
-        gp, sample, generator = situation.gp, situation.sample, situation.generator
-        ps = gp.project(sample)
-        mean, var = gp.mean(sample), gp.variance(ps)
-        logw = min(situation.bo_probability, self.max_tilt) * mean.clamp_max(
-            gp.supported_values.max() + 3.0
-        )
-        logw = logw - 0.5 * (var + var.median() * 1.0).log()
-        w = logw.softmax(0)
-        candidates = choose_rows(sample, 256, generator)
-        if self.stretch > 1:
-            half = len(candidates) // 2
-            centre = w @ sample
-            f = 1 + (self.stretch - 1) * uniform(sample, generator, half, 1)
-            candidates[:half] = (centre + f * (candidates[:half] - centre)).clamp(0, 1)
-        pc = gp.project(candidates)
-        cross = gp.covariance(pc, ps)
-        cross = cross - (cross @ w).unsqueeze(-1)
-        noise = gp.noise(gp.mean(candidates), gp.typical_known)
-        score = (cross.square() @ w) / (gp.variance(pc) + noise)
-        return situation.best_new(
-            candidates, score.log() + situation.domain.log_probability(candidates)
-        )
+        gp, generator = situation.gp, situation.generator
+        sample = situation.sample
+        if len(sample) > _MAX_DRAWS:
+            sample = choose_rows(sample, _MAX_DRAWS, generator)
+        projected = gp.project(sample)
+        variance = gp.variance(projected)
+        mean = gp.mean(sample).clamp_max(gp.supported_values.max() + _HEADROOM)
+        discount = _DISCOUNT * (variance + variance.median()).log()
+        weights = (self.tilt * mean - discount).softmax(0)
+        centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
+        surveying = variance.median() < _KNOWN_SD**2 and uniform(sample, generator, 1) < self.survey
+        if surveying and (point := _survey(situation, centre, candidates)) is not None:
+            return point
+        factors = 1 + (self.stretch - 1) * uniform(sample, generator, _CANDIDATES, 1)
+        factors[_CANDIDATES // 2 :] = 1
+        candidates = centre.lerp(candidates, factors).clamp(0, 1)
+        delta = variance_reduction(gp, candidates.unsqueeze(-2), [(projected, weights)], True)
+        scores = delta.clamp_min(1e-300).log() + situation.domain.log_probability(candidates)
+        return situation.best_new(candidates, scores)
+
+
+def _survey(situation: Situation, centre: Tensor, draws: Tensor) -> Tensor | None:
+    """A point away from all calls, in the widened posterior or about a shoulder of it.
+
+    A shoulder is an evaluated point that is far higher than a Gaussian fitted to the bulk would
+    have it, which is how the foot of another mode looks. The choice goes by distance and not by σ,
+    because a GP that fits one mode exactly has no doubt left.
+    """
+    gp, generator, factor = situation.gp, situation.generator, covariance_factor(draws)
+
+    def whitened(U: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor.mT, U - centre, upper=True, left=False)
+
+    excess = _SHOULDER_DEPTH * (gp.y - gp.y.max()) + whitened(gp.X).square().sum(-1) / 2
+    excess = excess.masked_fill(gp.y < gp.noise.level, -torch.inf)
+    if excess.max() > _SHOULDER_EXCESS and uniform(draws, generator, 1) < _SHOULDER_SHARE:
+        points = gp.X[pick(excess / 2, generator)] + _SHOULDER_SPREAD * (draws - centre)
+    else:
+        low, high = _SURVEY_STRETCH
+        points = centre.lerp(draws, low * (high / low) ** uniform(draws, generator, 1).square())
+    points = points[situation.domain.contains(points)][:_SURVEY_CANDIDATES]
+    distances = torch.cdist(whitened(points), whitened(situation.taken))
+    return situation.best_new(points, distances.amin(-1))

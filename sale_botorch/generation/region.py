@@ -32,13 +32,10 @@ class SearchRegion(Module):
 
     def __init__(self, sample: Tensor, bounds: Tensor, trim: float = 0.1) -> None:
         super().__init__()
-        sample = torch.as_tensor(
-            sample, dtype=torch.float64, device=getattr(sample, "device", None)
-        )
+        device = getattr(sample, "device", None)
+        sample = torch.as_tensor(sample, dtype=torch.float64, device=device)
         if sample.ndim != 2 or len(sample) == 0 or not sample.isfinite().all():
-            raise ValueError(
-                f"sample must be s x d and finite: its shape is {tuple(sample.shape)}."
-            )
+            raise ValueError(f"sample must be finite and s x d: got {tuple(sample.shape)}.")
         if not 0 <= trim < 1:
             raise ValueError(f"trim must be at least 0 and below 1, not {trim!r}.")
         bounds = check_bounds(bounds, sample)

@@ -53,8 +53,9 @@ class Situation:
         return bool(((self.taken - u).abs() > apart).any(-1).all())
 
     def best_new(self, candidates: Tensor, scores: Tensor) -> Tensor | None:
-        """The candidate with the highest score that would not repeat a call."""
-        order = scores.nan_to_num(-torch.inf).argsort(descending=True, stable=True)
+        """The candidate with the highest score, above -inf, that would not repeat a call."""
+        order = scores.argsort(descending=True, stable=True)
+        order = order[scores[order] > -torch.inf]
         return next((candidates[row] for row in order if self.is_new(candidates[row])), None)
 
 

@@ -27,7 +27,7 @@ class Config:
         refresh: When to refit and redraw.
         stopping: When to end early.
         guard: Keeps the result's mass where evaluations support it, unless None.
-        initial_points: The size of the initial design. By default 2d + 4.
+        initial_points: The size of the initial design. By default 3d + 4.
 
     Example:
         >>> config = dataclasses.replace(Config.paper(), surrogate=PaperSurrogate(nu=2.5))
@@ -67,4 +67,4 @@ class Config:
 
     def initial_size(self, dim: int) -> int:
         """The size of the initial Latin hypercube for `dim` parameters."""
-        return self.initial_points or 2 * dim + 4
+        return self.initial_points or 3 * dim + 4

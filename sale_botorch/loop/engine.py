@@ -1,7 +1,7 @@
 """SALE's algorithm on the unit cube: fit, generate, and condition on what comes back."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,13 +15,13 @@ from sale_botorch._runtime import one_thread, seeded
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.engine_state import EngineState
 from sale_botorch.loop.stopping import Review, max_psrf
-from sale_botorch.models.domain import Domain, Mask
-from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.base import BoundedGP
+from sale_botorch.models.domain import Domain, Mask, learn_domain
 from sale_botorch.models.fitting import build_model, fit_model, read_hyperparameters
 from sale_botorch.models.freezing import freeze
 from sale_botorch.models.frozen import FrozenGP
 from sale_botorch.models.observations import Observations
-from sale_botorch.results.accuracy import estimate_accuracy
+from sale_botorch.results.accuracy import bulk, estimate_accuracy
 from sale_botorch.results.posterior import SurrogatePosterior
 from sale_botorch.sampling.ssmcmc import run_ssmcmc
 
@@ -123,13 +123,10 @@ class Engine:
             state = EngineState.from_arrays(arrays, self._dim, len(data), self._device)
             if state.fitted:
                 with torch.no_grad(), one_thread():
-                    surrogate, fitted = self._config.surrogate, data[: state.fitted]
-                    gp = freeze(
-                        build_model(surrogate, fitted, state.hyperparameters, self._infer_noise)
-                    )
+                    gp = freeze(self._builder(state, data[: state.fitted])())
                     for row in range(state.fitted, state.seen):
                         gp = _conditioned(gp, data, row)
-                    domain = Domain(self._allowed, learn_feasibility(data[: state.seen]))
+                    domain = learn_domain(data[: state.seen], gp, self._allowed)
         except (KeyError, TypeError, IndexError, RuntimeError) as error:
             raise ValueError(f"The saved state does not fit this run: {error!r}") from error
         self._state, self._gp, self._domain, self._posterior = state, gp, domain, None
@@ -142,10 +139,9 @@ class Engine:
         state = replace(self._state)
         with self._timed("fit"):
             gp, due = self._absorb(state, data)
-            domain = Domain(self._allowed, learn_feasibility(data))
             if gp is None or due:
-                gp = self._refit(state, data)
-                due = True
+                gp, due = self._refit(state, data), True
+            domain = learn_domain(data, gp, self._allowed)
         if due:
             with self._timed("ssmcmc"):
                 self._redraw(state, gp, domain)
@@ -162,7 +158,7 @@ class Engine:
                 forecast = _forecast(gp, data, row)
                 state.forecasts = torch.cat([state.forecasts, forecast.unsqueeze(0)])
                 gp = _conditioned(gp, data, row)
-            mean, value, sd = state.forecasts[:, :3].unbind(-1)
+            mean, value, sd = state.forecasts.unbind(-1)
             rise = float(gp.y.max() - gp.y[: int(data.y[: state.fitted].isfinite().sum())].max())
             state.clock, now = self._config.refresh.tick(
                 state.clock, row + 1, (value - mean) / sd, rise
@@ -180,17 +176,14 @@ class Engine:
     def _redraw(self, state: EngineState, gp: FrozenGP, domain: Domain) -> None:
         settings, generator = self._config.ssmcmc, self._stream("refresh", state.seen)
         previous = state.sample if len(state.sample) else None
-        sample = run_ssmcmc(
-            gp, settings.size, settings, generator, domain.log_probability, previous
-        )
-        state.sample, state.review = (
-            sample,
-            Review(
-                self._config.policy.allocation(gp),
-                math.inf if previous is None else max_psrf(previous, sample),
-                estimate_accuracy(gp, sample, state.forecasts, domain, generator).tv,
-                state.review.tv_estimate,
-            ),
+        weight = domain.log_probability
+        state.sample = run_ssmcmc(gp, settings.size, settings, generator, weight, previous)
+        known = bulk(gp, state.sample, generator)
+        state.review = Review(
+            self._config.policy.allocation(gp),
+            math.inf if previous is None else max_psrf(previous, state.sample),
+            estimate_accuracy(gp, known, state.forecasts, domain, generator).tv,
+            state.review.tv_estimate,
         )
 
     def _final_posterior(self, data: Observations) -> SurrogatePosterior:
@@ -199,11 +192,13 @@ class Engine:
             earlier = state.review.tv_estimate if state.fitted else math.nan
             self._absorb(state, data)
             gp = self._refit(state, data)
-        domain = Domain(self._allowed, learn_feasibility(data))
-        surrogate, infer_noise = self._config.surrogate, self._infer_noise
-        build = partial(build_model, surrogate, data, state.hyperparameters, infer_noise)
-        guard = self._config.guard
+        domain = learn_domain(data, gp, self._allowed)
+        guard, build = self._config.guard, self._builder(state, data)
         return SurrogatePosterior(gp, domain, guard, state.forecasts, earlier, self._seed, build)
+
+    def _builder(self, state: EngineState, data: Observations) -> Callable[..., BoundedGP]:
+        surrogate = self._config.surrogate
+        return partial(build_model, surrogate, data, state.hyperparameters, self._infer_noise)
 
     def _stream(self, *keys: int | str) -> Generator:
         return seeded(self._seed, *keys, device=self._device)

@@ -44,21 +44,25 @@ class GrowingRefresh:
         min_interval: The shortest regular interval.
         share: The interval as a share of the evaluations so far.
         leap: A rise of the best value by this many nats outdates the frame.
+        surprise: A forecast that misses by this many standard deviations halves the interval.
     """
 
-    min_interval: int = 4
-    share: float = 1 / 15
+    min_interval: int = 6
+    share: float = 1 / 12
     leap: float = 10.0
+    surprise: float = 5.0
 
     def __post_init__(self) -> None:
         check_count(self, 1, "min_interval")
-        check_range(self, 0, 1e300, "share", "leap")
+        check_range(self, 0, 1e300, "share", "leap", "surprise")
 
     def tick(self, clock: Clock, count: int, residuals: Tensor, rise: float) -> tuple[Clock, bool]:
         """See `Schedule`."""
         since = clock.since + 1
-        due = since >= max(self.min_interval, self.share * count) or rise > self.leap
-        return Clock(since), due
+        interval = max(self.min_interval, self.share * count)
+        if (residuals[-since:].abs() > self.surprise).any():
+            interval /= 2
+        return Clock(since), since >= interval or rise > self.leap
 
 
 @dataclass(frozen=True)

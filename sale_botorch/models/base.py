@@ -1,13 +1,16 @@
 """What our GPyTorch models share: raw units, a box, and BoTorch's `Model` interface."""
 
+import warnings
 from abc import abstractmethod
 from copy import deepcopy
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import OptimizationWarning
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import Posterior
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -70,6 +73,19 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
     def to_unit(self, X: Tensor) -> Tensor:
         """From the box to the unit cube."""
         return (X - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        """What `fit_gpytorch_mll` runs for this model: BoTorch's optimiser, once.
+
+        With so little noise, rounding often stalls the line search at the optimum. BoTorch would
+        count that as a failure and discard it.
+        """
+        optimizer = options.get("optimizer", fit_gpytorch_mll_scipy)
+        arguments = {name: options.get(name) for name in ("closure", "closure_kwargs")}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*ABNORMAL", OptimizationWarning)
+            optimizer(mll.train(), **arguments, **(options.get("optimizer_kwargs") or {}))
+        return mll.eval()
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """As in GPyTorch. New targets of another shape count as exact."""

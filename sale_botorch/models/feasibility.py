@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ _DAMPING = 0.6
 # Latent noise: the edge is taken to be sharp to about this share of the posterior's width.
 _BLUR = 0.005
 # Failures make a region only if that explains them better than chance by this many nats.
-_EVIDENCE_FOR_REGION = 4.0
+_EVIDENCE_FOR_REGION = 6.0
 
 
 def _kernel(A: Tensor, B: Tensor) -> Tensor:
@@ -97,11 +98,15 @@ def _informative_rows(Z: Tensor, good: Tensor) -> Tensor:
     for mask in (good, ~good):
         rows = mask.nonzero().squeeze(-1)
         others = Z[~mask]
-        distance = chunked(lambda part, others=others: torch.cdist(part, others).amin(-1), Z[rows])  # type: ignore[misc]
+        distance = chunked(partial(_nearest, others), Z[rows])
         rows, quarter = rows[distance.argsort(stable=True)], _MAX_POINTS // 4
         rest = rows[quarter:]
         chosen += [rows[:quarter], rest[:: max(1, math.ceil(len(rest) / quarter))]]
     return torch.cat(chosen)
+
+
+def _nearest(others: Tensor, Z: Tensor) -> Tensor:
+    return torch.cdist(Z, others).amin(-1)
 
 
 def _propagate(K: Tensor, good: Tensor, failed: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 # The frame never gets thinner than this share of the box, or of its own longest axis.
 _THINNEST = 1e-7
+# A gap this many times that of the best d + 1 points is on another scale altogether.
+_OUT_OF_SCALE = 1000
 
 
 class Frame(NamedTuple):
@@ -43,8 +45,11 @@ def high_level(y: Tensor, dim: int) -> Tensor:
     10 + 2d nats below the best covers all but a sliver of a Gaussian's mass. Until 3d + 3 points
     are that high, the best 3d + 3 stand in.
     """
-    ranked = y.topk(min(3 * dim + 3, len(y))).values
-    return torch.minimum(ranked[0] - (10 + 2 * dim), ranked[-1])
+    ranked, depth = y.topk(min(3 * dim + 3, len(y))).values, 10 + 2 * dim
+    gaps = ranked[0] - ranked
+    # Values such as -1e10, which stand for "impossible", must not pass for high ones.
+    plausible = gaps <= _OUT_OF_SCALE * gaps[: dim + 1].max().clamp_min(depth)
+    return ranked[0] - gaps[plausible].max().clamp_min(depth)
 
 
 def read_frame(U: Tensor, y: Tensor) -> Frame:

@@ -16,7 +16,8 @@ from sale_botorch._runtime import chunked
 from sale_botorch.models.noise import JITTER, Noise
 from sale_botorch.models.prior import Prior
 
-Embedded = tuple[Tensor, Tensor]
+# Points embedded by the prior, and their rows of k(U, X) L^-T.
+Projection = tuple[tuple[Tensor, Tensor], Tensor]
 
 
 def factorise(covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,7 +139,7 @@ class FrozenGP(Model):
         trend, sections = self.mean_weights
         return features @ trend + self.prior.kernel(coordinates, self.embedded[0]) @ sections
 
-    def project(self, U: Tensor) -> tuple[Embedded, Tensor]:
+    def project(self, U: Tensor) -> Projection:
         """The embedding of `... x d` points, and their `... x n` rows of k(U, X) L^-T."""
         coordinates, features = self.prior.embed(U)
         flat = coordinates.flatten(0, -2), features.flatten(0, -2)
@@ -146,16 +147,16 @@ class FrozenGP(Model):
         rows = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False).mT
         return (coordinates, features), rows.reshape(*U.shape[:-1], len(self.y))
 
-    def covariance(self, first: tuple[Embedded, Tensor], second: tuple[Embedded, Tensor]) -> Tensor:
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
         """The posterior covariance between two results of `project`."""
         return self.prior.covariance(first[0], second[0]) - first[1] @ second[1].mT
 
-    def variance(self, projected: tuple[Embedded, Tensor]) -> Tensor:
+    def variance(self, projected: Projection) -> Tensor:
         """The posterior variance of a result of `project`, kept above rounding error."""
         prior = self.prior.variance(projected[0][1])
         return torch.maximum(prior - projected[1].square().sum(-1), 1e-16 * prior)
 
-    def joint_covariance(self, projected: tuple[Embedded, Tensor], noise: Tensor | float) -> Tensor:
+    def joint_covariance(self, projected: Projection, noise: Tensor | float) -> Tensor:
         """The `... x q x q` covariance of values with this noise, jitter included."""
         diagonal = noise + JITTER * self.prior.variance(projected[0][1])
         return self.covariance(projected, projected) + torch.diag_embed(diagonal)

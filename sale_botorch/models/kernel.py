@@ -9,7 +9,10 @@ from torch import Tensor
 
 from sale_botorch.models.frame import Frame
 from sale_botorch.models.noise import add_log_parameter
-from sale_botorch.models.prior import Prior, Stationary, Trend, monomial_pairs
+from sale_botorch.models.prior import Bend, Prior, Stationary, Trend, monomial_pairs
+
+# How far outside the box a bend's pole lies, as a share of the frame's distance from that side.
+_POLE_MARGIN = 0.1
 
 
 class FramedKernel(Kernel):
@@ -19,24 +22,31 @@ class FramedKernel(Kernel):
         frame: The frame of the high points.
         shear: The prior sd of the frame's learned off-diagonal terms, or 0 for none.
         harmonics: Fourier terms in each parameter's curve, or 0 for none.
+        bend: The prior sd of each parameter's Box–Cox power, or 0 for no bending.
     """
 
-    def __init__(self, frame: Frame, shear: float, harmonics: int) -> None:
+    def __init__(self, frame: Frame, shear: float, harmonics: int, bend: float) -> None:
         super().__init__()
         for name, tensor in frame._asdict().items():
             self.register_buffer(f"frame_{name}", tensor)
         dim, like = len(frame.centre), frame.centre
-        self._shear, self._harmonics = shear, harmonics
+        self._shear, self._harmonics, self._bend = shear, harmonics, bend
+        # The terms grow as d², faster than a run's data, so past six parameters each gets less.
+        self._shear *= min(1, 6 / dim) ** 1.5
 
         def parameter(name: str, mean: float, sd: float, *shape: int) -> None:
             add_log_parameter(self, name, mean, sd, *shape, like=like)
 
+        # Name, prior mean and prior sd. Lengths are in widths of the frame, and amplitudes in units
+        # of its fall, so one set of priors serves every scale.
         parameter("log_signal", 0.5, 2.0)
-        parameter("log_length", math.log(1.5 * math.sqrt(dim)), 0.7)
+        parameter("log_length", math.log(1.8 * math.sqrt(dim)), 0.7)
         parameter("log_ard", 0.0, 0.7, dim)
         parameter("rotation", 0.5, 0.5)
         parameter("log_fall", 0.0, 0.5)
-        parameter("log_quadratic", -1.0, 1.0)
+        parameter("log_quadratic", -1.7, 1.0)
+        if bend:
+            parameter("bend", 0.0, 1.0, dim)
         if shear:
             parameter("shear", 0.0, 1.0, dim, dim)
         if harmonics:
@@ -52,6 +62,7 @@ class FramedKernel(Kernel):
     def trend(self) -> Trend:
         """The trend's features, which no parameter changes."""
         frame, count = self.frame, self._harmonics
+        # Longer than the high points reach, so that a curve need not meet itself.
         period = (1.5 * frame.reach).clamp_min(8.0) * frame.spread
         orders = self._orders()
         frequencies = torch.diag(2 * math.pi / period).unsqueeze(-1) * orders
@@ -83,7 +94,22 @@ class FramedKernel(Kernel):
             curves = (self.log_curve + self.log_curve_ard).exp().unsqueeze(-1) * spectrum
             sd = torch.cat([sd, curves.flatten()])
             mean = torch.nn.functional.pad(mean, (0, curves.numel()))
-        return Prior(frame.centre, kernel, trend or self.trend(), mean, frame.fall * sd)
+        return Prior(
+            frame.centre, kernel, trend or self.trend(), mean, frame.fall * sd, self._bent()
+        )
+
+    def _bent(self) -> Bend | None:
+        if not self._bend:
+            return None
+        # A scale parameter's zero is usually just below its lower bound, so the pole goes there,
+        # unless the posterior is close to the upper one.
+        frame = self.frame
+        upper = frame.centre > 0.75
+        distance = torch.where(upper, 1 - frame.centre, frame.centre).clamp_min(0)
+        nearness = 1 / (distance + _POLE_MARGIN * (distance + frame.spread))
+        # Powers from -1 to 3: a higher one would overflow far from a narrow posterior.
+        power = 1 + 2 * (self._bend * self.bend / 2).tanh()
+        return Bend(torch.where(upper, -nearness, nearness), power)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         prior = self.prior()

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator import to_linear_operator
 from torch import Tensor
 
 from sale_botorch._checks import check_count, check_range
+from sale_botorch._runtime import one_thread
 from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
 from sale_botorch.models.frame import high_level, read_frame
 from sale_botorch.models.kernel import FramedKernel
@@ -16,8 +18,10 @@ from sale_botorch.models.map_fit import fit_map
 from sale_botorch.models.noise import INFERRED_LOG_NUGGET, add_log_parameter
 from sale_botorch.models.prior import Prior
 
-# Mean and sd of the log nugget of an exact function: about 0.01 nats, free to absorb a misfit.
-_LOG_NUGGET = (math.log(1e-4), 2.0)
+# Mean and sd of the log nugget of an exact function: about 0.02 nats, free to absorb a misfit.
+_LOG_NUGGET = (math.log(5e-4), 2.0)
+# The slope stays below about a half, so that a very low value still rules its place out.
+_LOG_SLOPE_SD = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,19 +31,21 @@ class Surrogate:
     Args:
         shear: The prior sd of the frame's learned off-diagonal terms, or 0 for none.
         harmonics: Fourier terms in the curve along each parameter, or 0 for none.
+        bend: The prior sd of each parameter's Box–Cox power about 1, or 0 for no bending.
         noise_slope: The prior median of the noise sd per nat below the high points, or 0.
         fit_points: Hyperparameters are fitted to this many evaluations, at most.
         fit_iterations: L-BFGS-B steps in a warm-started fit. A first fit takes three times that.
     """
 
     shear: float = 0.15
-    harmonics: int = 10
-    noise_slope: float = 0.05
+    harmonics: int = 6
+    bend: float = 0.8
+    noise_slope: float = 0.07
     fit_points: int = 500
-    fit_iterations: int = 20
+    fit_iterations: int = 32
 
     def __post_init__(self) -> None:
-        check_range(self, 0, 1, "shear", "noise_slope")
+        check_range(self, 0, 1, "shear", "bend", "noise_slope")
         check_count(self, 0, "harmonics")
         check_count(self, 1, "fit_points", "fit_iterations")
 
@@ -57,9 +63,10 @@ class Surrogate:
 class LogDensityGP(BoundedGP):
     r"""A GP made for log densities, fitted by `fit_gpytorch_mll` like any other.
 
-    The kernel is ARD-SE in a frame whitened from the high points. The mean falls away from them,
-    under a marginalised quadratic and a curve along each parameter. Noise is in raw log-density
-    units and grows far below the best value. Inputs and values need no transforms.
+    The kernel is ARD-SE in a frame that straightens skewed parameters and is whitened from the
+    high points. The mean falls away from them, under a marginalised quadratic and a curve along
+    each parameter. Noise is in raw log-density units and grows far below the best value. Inputs
+    and values need no transforms.
 
     Args:
         train_X: `n x d` points.
@@ -88,13 +95,26 @@ class LogDensityGP(BoundedGP):
         bounds, settings = check_bounds(bounds, X), settings or Surrogate()
         super().__init__(X, y, known, bounds, offset=y.max(), level=high_level(y, X.shape[-1]))
         frame = read_frame(self.to_unit(X), y)
-        self.covar_module = FramedKernel(frame, settings.shear, settings.harmonics)
+        self.covar_module = FramedKernel(frame, settings.shear, settings.harmonics, settings.bend)
         noise = self.likelihood.noise_covar
         nugget = INFERRED_LOG_NUGGET if infer_noise else _LOG_NUGGET
         add_log_parameter(noise, "log_nugget", *nugget, like=X)
         if settings.noise_slope:
-            add_log_parameter(noise, "log_slope", math.log(settings.noise_slope), 0.5, like=X)
+            add_log_parameter(
+                noise, "log_slope", math.log(settings.noise_slope), _LOG_SLOPE_SD, like=X
+            )
+        self._settings = settings
         self.to(X)
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        """What `fit_gpytorch_mll` runs: the same objective by a quicker route, if none is asked."""
+        plain = type(mll) is ExactMarginalLogLikelihood and not self.batch_shape
+        if any(options.values()) or not (plain and all(p.requires_grad for p in self.parameters())):
+            return super().custom_fit(mll, **options)
+        mll.train()
+        with one_thread():
+            self._settings.fit(self, warm=False)
+        return mll.eval()
 
     def prior(self) -> Prior:
         return self.covar_module.prior()

@@ -10,6 +10,9 @@ from sale_botorch._minimise import minimise
 from sale_botorch.models.frozen import factorise
 from sale_botorch.models.noise import PRIOR_WIDTHS
 
+# Nats of log posterior: a smaller gain does not change which hyperparameters are plausible.
+_TOLERANCE = 0.03
+
 
 class MapObjective:
     """Minus the log marginal likelihood, and its gradient in a model's parameters.
@@ -27,7 +30,6 @@ class MapObjective:
         self.y, self.known, self.offset = y[rows], self.noise.known[rows], model.offset
         self.centred = model.to_unit(model.train_inputs[0][rows]) - self.kernel.frame.centre
         self.trend = self.kernel.trend()
-        self.features = self.trend(self.centred)
         self.parameters = [
             getattr(module, name.rpartition(".")[2].removesuffix("_prior"))
             for name, module, *_ in model.named_priors()
@@ -37,27 +39,30 @@ class MapObjective:
         """The value and the flat gradient at the model's current parameters."""
         with torch.enable_grad():
             prior = self.kernel.prior(self.trend)
+            bent = self.centred if prior.bend is None else prior.bend(self.centred)
+            Z, features = bent @ prior.kernel.metric, self.trend(bent)
             noise = self.noise.law()(self.y, self.known)
         with torch.no_grad():
-            Z, scaled = self.centred @ prior.kernel.metric, self.features * prior.trend_sd
+            scaled = features * prior.trend_sd
             stationary = prior.kernel(Z, Z)
             factor, _ = factorise(torch.addmm(stationary, scaled, scaled.mT), noise)
-            residuals = self.y - self.offset - self.features @ prior.trend_mean
+            residuals = self.y - self.offset - features @ prior.trend_mean
             alpha = torch.cholesky_solve(residuals.unsqueeze(-1), factor).squeeze(-1)
             value = residuals @ alpha / 2 + factor.diagonal().log().sum()
             value = value + len(alpha) * math.log(2 * math.pi) / 2
             # Twice the derivative in the kernel matrix. The rest is the chain rule.
             W = torch.cholesky_inverse(factor).addr_(alpha, alpha, alpha=-1)
             weighted = stationary.mul_(W)
-            pull = weighted.sum(-1, keepdim=True)
+            pull, reach = weighted.sum(-1, keepdim=True), W @ scaled
             pairs = [
                 (prior.kernel.variance, pull.sum() / (2 * prior.kernel.variance)),
-                (prior.kernel.metric, self.centred.mT @ (weighted @ Z - pull * Z)),
-                (prior.trend_sd, (self.features * (W @ scaled)).sum(0)),
-                (prior.trend_mean, -alpha @ self.features),
+                (Z, weighted @ Z - pull * Z),
+                (prior.trend_sd, (features * reach).sum(0)),
+                (features, reach * prior.trend_sd - alpha.outer(prior.trend_mean)),
+                (prior.trend_mean, -alpha @ features),
                 (noise, W.diagonal() / 2),
             ]
-        outputs, slopes = zip(*pairs, strict=True)
+        outputs, slopes = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
         gradients = torch.autograd.grad(outputs, self.parameters, slopes)
         return value, torch.cat([gradient.reshape(-1) for gradient in gradients])
 
@@ -85,4 +90,4 @@ def fit_map(model: Any, max_points: int, iterations: int) -> None:
 
     start = (torch.cat([parameter.data.reshape(-1) for parameter in parameters]) - mean) / sd
     limit = torch.full_like(mean, PRIOR_WIDTHS)
-    assign(minimise(loss, start, -limit, limit, iterations, tolerance=0.01))
+    assign(minimise(loss, start, -limit, limit, iterations, tolerance=_TOLERANCE))

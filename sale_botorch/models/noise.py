@@ -80,13 +80,8 @@ def add_log_parameter(
     reach = PRIOR_WIDTHS * sd
     module.register_constraint(name, Interval(mean - reach, mean + reach, transform=None))
     prior = NormalPrior(like.new_tensor(mean), like.new_tensor(sd), validate_args=False)
-    module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
+    module.register_prior(f"{name}_prior", prior, partial(_get, name))
 
 
 def _get(name: str, module: Module) -> Tensor:
     return getattr(module, name)
-
-
-def _set(name: str, module: Module, value: Tensor) -> None:
-    limits = module.constraint_for_parameter_name(name)
-    getattr(module, name).data.copy_(value.clamp(limits.lower_bound, limits.upper_bound))

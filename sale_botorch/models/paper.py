@@ -61,14 +61,7 @@ class PaperSurrogate:
     def fit(self, model: Any, warm: bool) -> None:
         """Move the model's parameters to their MAP values."""
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
-        # A stalled line search is usual at this conditioning, and its end point is good. Retries
-        # would draw from torch's global generator.
-        fit_gpytorch_mll(
-            mll,
-            max_attempts=1,
-            warning_handler=lambda _: True,
-            optimizer_kwargs={"options": {"maxiter": 50, "ftol": 1e-6}},
-        )
+        fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 50, "ftol": 1e-6}})
 
 
 class PaperGP(BoundedGP):

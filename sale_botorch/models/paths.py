@@ -96,7 +96,9 @@ class PathBasis:
         slope = pull @ data - pull.sum(-1, keepdim=True) * coordinates
         gradient = (slope - (angles.sin() * waves) @ self._frequencies.mT) @ prior.kernel.metric.mT
         if prior.trend is not None:
-            gradient = gradient + prior.trend.gradient(U - prior.centre, trend)
+            gradient = gradient + prior.trend.gradient(prior.straighten(U), trend)
+        if prior.bend is not None:
+            gradient = gradient * prior.bend.slope(U - prior.centre)
         return self._combine(blocks, weights), gradient
 
     def _blocks(self, U: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:

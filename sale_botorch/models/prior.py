@@ -29,7 +29,7 @@ class Stationary:
         """The `... x a x b` covariance of points already multiplied by the metric."""
         exponent = _minus_half_square_distance(A, B)
         if self.nu == math.inf:
-            return (exponent + self.variance.log()).clamp_min(_SMALLEST_EXPONENT).exp()
+            return exponent.clamp(_SMALLEST_EXPONENT, 0).exp() * self.variance
         r = self._radius(exponent)
         factor = 1.0 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3
         return self.variance * factor * (-r).exp()
@@ -98,8 +98,33 @@ class Trend:
 
 
 @dataclass(frozen=True)
+class Bend:
+    """A Box–Cox map of each centred coordinate, ((1 + κt)^λ - 1) / κλ, with slope 1 at t = 0.
+
+    Args:
+        nearness: `d` values κ. The map's pole is at t = -1 / κ, just outside the box.
+        power: `d` values λ: 1 changes nothing, and 0 is a logarithm.
+    """
+
+    nearness: Tensor
+    power: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        power = torch.where(self.power.abs() < 1e-9, 1e-9, self.power)
+        return (power * self._log_ratio(X)).expm1() / (self.nearness * power)
+
+    def slope(self, X: Tensor) -> Tensor:
+        """The derivative in each coordinate."""
+        return ((self.power - 1) * self._log_ratio(X)).exp()
+
+    def _log_ratio(self, X: Tensor) -> Tensor:
+        # The clamp acts only outside the box, and keeps values there finite.
+        return (self.nearness * X).clamp_min(-0.99).log1p()
+
+
+@dataclass(frozen=True)
 class Prior:
-    """f(x) = g(x - centre) + trend(x - centre) . w, with g stationary and w Gaussian.
+    """f(x) = g(t) + trend(t) . w at t = bend(x - centre), with g stationary and w Gaussian.
 
     Args:
         centre: `d`. Working about it keeps digits when the posterior is narrow.
@@ -107,6 +132,7 @@ class Prior:
         trend: The features, or None for a zero mean.
         trend_mean: `F` prior means of w.
         trend_sd: `F` prior standard deviations of w.
+        bend: Straightens skewed parameters, unless None.
     """
 
     centre: Tensor
@@ -114,15 +140,20 @@ class Prior:
     trend: Trend | None
     trend_mean: Tensor
     trend_sd: Tensor
+    bend: Bend | None = None
 
     @classmethod
     def stationary(cls, centre: Tensor, kernel: Stationary) -> "Prior":
         """A zero-mean prior without a trend."""
         return cls(centre, kernel, None, centre[:0], centre[:0])
 
+    def straighten(self, X: Tensor) -> Tensor:
+        """The coordinates t of `... x d` points."""
+        return X - self.centre if self.bend is None else self.bend(X - self.centre)
+
     def embed(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel's `... x d` coordinates of `X`, and its `... x F` trend features."""
-        centred = X - self.centre
+        centred = self.straighten(X)
         features = centred[..., :0] if self.trend is None else self.trend(centred)
         return centred @ self.kernel.metric, features
 
@@ -144,4 +175,6 @@ class Prior:
             column * self.trend.whitening, column * self.trend.frequencies, self.trend.phases
         )
         kernel = replace(self.kernel, metric=column * self.kernel.metric)
-        return replace(self, centre=(self.centre - shift) / scale, kernel=kernel, trend=trend)
+        bend = self.bend and Bend(scale * self.bend.nearness, self.bend.power)
+        centre = (self.centre - shift) / scale
+        return replace(self, centre=centre, kernel=kernel, trend=trend, bend=bend)

@@ -3,14 +3,27 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
+from sale_botorch._runtime import choose_rows
 from sale_botorch.generation.edge import doubtful_mass
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frozen import FrozenGP
 from sale_botorch.models.paths import PathBasis
 
 _PATHS, _FEATURES, _POINTS = 64, 256, 512
+# The last fifth of the forecasts counts as recent, and never fewer than this.
+_RECENT = 15
+# One wild miss counts as this many standard deviations, at most.
+_WORST_MISS = 6.0
+# The most uncertain draws are cut back to this quantile. A GP's Gaussian errors overstate how far
+# a log density can rise in its tails, and exp() would let a few such draws decide the estimate.
+_TRUSTED_QUANTILE = 0.95
+# Queries go where the GP is least sure, so they overstate its typical miss by about this much.
+_QUERY_BIAS = 1.1
+# The share of an expected-posterior sample that stands in for the plug-in posterior's.
+_BULK = 0.8
 
 
 class Accuracy(NamedTuple):
@@ -21,20 +34,51 @@ class Accuracy(NamedTuple):
 
 
 def overconfidence(gp: FrozenGP, forecasts: Tensor) -> Tensor:
-    """The factor by which recent errors exceeded the GP's own standard deviations."""
-    error, sd = forecasts[:, 1] - forecasts[:, 0], forecasts[:, 2]
-    recent = (error / sd).abs()[-max(20, len(forecasts) // 5) :]
-    return ((recent.clamp_max(10).sum() / 0.8 + 5) / (len(recent) + 5)).clamp_min(1)
+    """The root mean square of recent standardised errors, and at least 1.
+
+    Args:
+        gp: Its leave-one-out errors stand in until there are enough forecasts.
+        forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
+    """
+    if len(forecasts) >= _RECENT:
+        mean, value, sd = forecasts[-max(_RECENT, len(forecasts) // 5) :].unbind(-1)
+        misses = (value - mean) / sd
+    else:
+        misses = gp.mean_weights[1] * torch.cholesky_inverse(gp.factor).diagonal().rsqrt()
+    return misses.abs().clamp_max(_WORST_MISS).square().mean().sqrt().clamp_min(1)
 
 
 def estimate_accuracy(
     gp: FrozenGP, sample: Tensor, forecasts: Tensor, domain: Domain, generator: Generator
 ) -> Accuracy:
-    sample = sample[:_POINTS]
+    """Compare the plug-in posterior with those of GP paths, widened by their `overconfidence`.
+
+    With e a path less the mean, the path's posterior has density exp(e) / E[exp(e)] with respect
+    to the plug-in one, and its evidence is larger by E[exp(e)].
+
+    Args:
+        gp: The GP.
+        sample: `s x d` draws from the plug-in posterior.
+        forecasts: As for `overconfidence`.
+        domain: Doubt about its edge adds to both figures.
+        generator: On the GP's device.
+    """
+    sample = choose_rows(sample, min(len(sample), _POINTS), generator)
     basis = PathBasis(gp, _FEATURES, generator)
     errors = basis.deviations(basis.latent(_PATHS, generator)) @ basis(sample).mT
-    errors = errors * overconfidence(gp, forecasts)
-    tv = (errors.softmax(-1) - 1 / len(sample)).abs().sum(-1).mean() / 2
+    errors, sd = errors * overconfidence(gp, forecasts), errors.std(0).clamp_min(1e-300)
     shifts = errors.logsumexp(-1) - math.log(len(sample))
-    edge = 0.0 if domain.feasibility is None else doubtful_mass(domain.feasibility, sample).mean()
-    return Accuracy(float((tv + edge).clamp_max(1)), float(shifts.square().mean().sqrt()))
+    errors = errors * (sd.quantile(_TRUSTED_QUANTILE) / sd).clamp_max(1) / _QUERY_BIAS
+    tv = float((errors.softmax(-1) - 1 / len(sample)).abs().sum(-1).median()) / 2
+    feasibility = domain.feasibility
+    edge = 0.0 if feasibility is None else float(doubtful_mass(feasibility, sample).mean())
+    return Accuracy(min(tv + edge, 1.0), math.hypot(shifts.square().mean().sqrt(), edge))
+
+
+def bulk(gp: FrozenGP, sample: Tensor, generator: Generator) -> Tensor:
+    """The better-known part of an expected-posterior sample, for an estimate during a run.
+
+    The rest holds the scouts, in places that the result would give no mass.
+    """
+    sample = choose_rows(sample, min(len(sample), _POINTS), generator)
+    return sample[gp.sd(sample).argsort()[: math.ceil(_BULK * len(sample))]]

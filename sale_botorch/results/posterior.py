@@ -21,10 +21,11 @@ from sale_botorch.sampling.laplace import laplace_proposal
 from sale_botorch.sampling.metropolis import metropolis
 from sale_botorch.sampling.mixture import Mixture
 from sale_botorch.sampling.smc import Population, run_smc
-from sale_botorch.sampling.ssmcmc import SSMCMC, run_ssmcmc
+from sale_botorch.sampling.ssmcmc import THOROUGH, run_ssmcmc
 
-_EXPECTED = SSMCMC(steps=16, warmup=512, chains=512, features=256, scouts=0.0)
 _SCOUTS = 512
+# No verdict before this many times d + 2 values: a handful can fit one mode exactly by chance.
+_VERDICT_POINTS = 10
 
 
 class SurrogatePosterior:
@@ -58,14 +59,11 @@ class SurrogatePosterior:
 
     @classmethod
     def from_model(cls, model: Model, bounds: Tensor, seed: int = 0) -> "SurrogatePosterior":
-        """The posterior of a user's model, with leave-one-out errors in place of forecasts."""
+        """The posterior of a model that the user fitted."""
         gp = freeze(model, bounds)
-        precision = torch.cholesky_inverse(gp.factor).diagonal()
-        forecasts = torch.stack(
-            [gp.y - gp.mean_weights[1] / precision, gp.y, precision.rsqrt()], -1
+        return cls(
+            gp, Domain(), SupportGuard(), gp.X.new_empty(0, 3), math.nan, seed, lambda _: model
         )
-        forecasts[:, :2] += gp.offset
-        return cls(gp, Domain(), SupportGuard(), forecasts, math.nan, seed, lambda _: model)
 
     def _log_density(self, U: Tensor) -> Tensor:
         def part_density(part: Tensor) -> Tensor:
@@ -91,7 +89,7 @@ class SurrogatePosterior:
     def _accuracy(self) -> Accuracy:
         generator = seeded(self._seed, "accuracy", device=self._gp.X.device)
         with torch.no_grad(), one_thread():
-            sample = choose_rows(self._population.X, 512, generator)
+            sample = self._population.X
             return estimate_accuracy(self._gp, sample, self._forecasts, self._domain, generator)
 
     @property
@@ -102,7 +100,12 @@ class SurrogatePosterior:
     @property
     def log_evidence_sd(self) -> float:
         """The surrogate's and the sampler's error in `log_evidence`."""
-        return math.hypot(self._accuracy.log_evidence_sd, self._population.log_evidence_sd)
+        return math.hypot(self._accuracy.log_evidence_sd, self.sampler_sd)
+
+    @property
+    def sampler_sd(self) -> float:
+        """The sampler's error alone."""
+        return self._population.log_evidence_sd
 
     @property
     def tv_estimate(self) -> float:
@@ -111,6 +114,9 @@ class SurrogatePosterior:
 
     def converged(self, tolerance: float) -> bool:
         """Whether the estimate is below `tolerance`, and already was some evaluations ago."""
+        count, dim = self._gp.X.shape
+        if count < _VERDICT_POINTS * (dim + 2):
+            return False
         return tolerance > 0 and not self._earlier_tv >= tolerance and self.tv_estimate < tolerance
 
     def log_density(self, U: Tensor) -> Tensor:
@@ -135,7 +141,7 @@ class SurrogatePosterior:
             def guarded(U: Tensor) -> Tensor:
                 return self._log_density(U) - self._gp.mean(U)
 
-            return run_ssmcmc(self._gp, n, _EXPECTED, generator, guarded, self._population.X).cpu()
+            return run_ssmcmc(self._gp, n, THOROUGH, generator, guarded, self._population.X).cpu()
 
     def mode(self, extra: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The point that maximises the log density plus `extra`, which takes CPU points."""

@@ -231,7 +231,7 @@ class Result:
             X,
             log_prob=self.log_prob(X),
             log_evidence=self.log_evidence,
-            sampler_sd=self._posterior._population.log_evidence_sd,
+            sampler_sd=self._posterior.sampler_sd,
             noise_sd=self._noise_sd,
         )
 

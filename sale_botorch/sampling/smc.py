@@ -52,9 +52,7 @@ def run_smc(log_density: LogDensity, reference: Mixture, generator: Generator) -
     X = reference.sample(_PARTICLES, generator)
     ratios = log_density(X) - reference.log_prob(X)
     if not ratios.isfinite().any():
-        raise RuntimeError(
-            "The surrogate has no mass in the feasible region. Evaluate more points."
-        )
+        raise RuntimeError("The surrogate has no feasible mass yet. Evaluate more points.")
     beta = 0.0
     for stage in range(_MAX_STAGES):
         step = 1 - beta if stage == _MAX_STAGES - 1 else _next_step(ratios, 1 - beta)

@@ -41,12 +41,16 @@ class SSMCMC:
     warmup: int = 768
     chains: int = 384
     features: int = 128
-    scouts: float = 0.2
+    scouts: float = 0.1
 
     def __post_init__(self) -> None:
         check_count(self, 2, "size", "steps", "chains", "features")
         check_count(self, 0, "warmup")
         check_range(self, 0, 1, "scouts")
+
+
+# For draws that are handed to users. A chain lags behind each new path, and these steps shed that.
+THOROUGH = SSMCMC(steps=32, warmup=512, chains=512, features=256)
 
 
 def run_ssmcmc(
@@ -126,7 +130,7 @@ def sample_expected_posterior(
         model: A fitted model of the log density.
         bounds: `2 x d`.
         n: The number of draws.
-        settings: The sampler's settings.
+        settings: The sampler's settings. By default it takes more steps than a run's does.
         generator: The source of randomness. By default torch's global one seeds it.
 
     Returns:
@@ -139,5 +143,5 @@ def sample_expected_posterior(
     with torch.no_grad(), one_thread():
         gp = freeze(model, bounds)
         generator = on_device(generator, gp.X)
-        draws = run_ssmcmc(gp, n, settings or SSMCMC(), generator, Domain().log_probability)
+        draws = run_ssmcmc(gp, n, settings or THOROUGH, generator, Domain().log_probability)
         return gp.from_unit(draws)

@@ -1,0 +1,38 @@
+"""The CPU time of whole runs: PyVBMC's, then ours at its number of calls, in the same process.
+
+The likelihood is left out, and 4,000 final draws are included. The same command resumes.
+
+Example:
+    python -m benchmarks.speed.whole_runs
+"""
+
+import json
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.methods import get_method
+from benchmarks.problems import get_problem
+from benchmarks.speed.common import SPEED_DIR, record
+
+TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
+PROBLEMS = (*(f"{name}{dim}" for dim in (4, 6) for name in TARGETS), "lynx_hare")
+SEED = 102
+
+
+def main() -> None:
+    """One seed of each problem, on one thread."""
+    path = SPEED_DIR / "whole_runs.json"
+    figures = json.loads(path.read_bytes()) if path.exists() else {}
+    theirs, ours = get_method("pyvbmc"), get_method("sale")
+    for name in (name for name in PROBLEMS if name not in figures):
+        with threadpool_limits(1):
+            (rival,) = theirs(problem := get_problem(name), SEED, [])
+            (own,) = ours(problem, SEED, [rival["calls"]])
+        seconds = {key: value for key, value in own.items() if key.endswith("_seconds")}
+        seconds["pyvbmc_seconds"] = rival["cpu_seconds"]
+        figures[name] = {"calls": own["calls"]} | {k: round(v, 2) for k, v in seconds.items()}
+        record("whole_runs", figures)
+
+
+if __name__ == "__main__":
+    main()
