@@ -1,6 +1,6 @@
 """Bayesian inference from a few hundred calls of an expensive log density, on BoTorch."""
 
-from sale_botorch import acquisition, generation, models, sampling
+from sale_botorch import acquisition, generation, loop, models, results, sampling
 from sale_botorch.integrations.dropin import SALEAcquisition
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.infer import infer
@@ -15,6 +15,8 @@ __all__ = [
     "acquisition",
     "generation",
     "infer",
+    "loop",
     "models",
+    "results",
     "sampling",
 ]

@@ -31,7 +31,7 @@ class UncertaintyReduction(FrozenAcquisition):
     ) -> None:
         super().__init__(model, bo_probability, X_pending)
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points, giving `batch` values."""
         gp = self._frozen()

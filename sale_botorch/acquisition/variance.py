@@ -49,7 +49,7 @@ class WeightedVarianceReduction(FrozenAcquisition):
         self.register_buffer("sample", self._read(model).check_points(sample, "sample"))
         self.centred = centred
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points, giving `batch` values."""
         gp = self._frozen()

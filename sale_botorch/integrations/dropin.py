@@ -85,7 +85,7 @@ class SALEAcquisition(AcquisitionFunction):
             self._targets = torch.cat([self._targets, sampling(self._sample)])
         return self._targets[:q]
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points, giving `batch` values that are 0 at SALE's queries."""
         with torch.no_grad(), one_thread():
@@ -104,7 +104,7 @@ def _construct_inputs(
 ) -> dict[str, Any]:
     if posterior_transform is not None and not (
         isinstance(posterior_transform, ScalarizedPosteriorTransform)
-        and posterior_transform.weights.tolist() == [1.0]
+        and torch.as_tensor(posterior_transform.weights).tolist() == [1.0]
     ):
         raise UnsupportedError(
             "SALEAcquisition needs a model of the log density itself, to be maximised. To minimise "

@@ -57,6 +57,8 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
     bounds: Tensor
     offset: Tensor
     likelihood: Any
+    train_inputs: Any
+    train_targets: Any
 
     def __init__(
         self, X: Tensor, y: Tensor, known: Tensor, bounds: Any, offset: Tensor, level: Tensor
@@ -95,7 +97,7 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
         if noise.known.shape != noise.y.shape:
             noise.known = torch.zeros_like(noise.y)
 
-    def posterior(
+    def posterior(  # type: ignore[override]  # BoTorch's own bases disagree.
         self,
         X: Tensor,
         output_indices: list[int] | None = None,

@@ -36,7 +36,8 @@ def build_model(
     data = observations.finite()
     if bounds is None:
         bounds = torch.stack([torch.zeros_like(data.X[0]), torch.ones_like(data.X[0])])
-    X = torch.lerp(*bounds.to(data.X), data.X)
+    low, high = bounds.to(data.X)
+    X = torch.lerp(low, high, data.X)
     model = surrogate.build(X, data.y, data.noise_var, bounds, infer_noise)
     _assign(model, hyperparameters)
     return model.eval()

@@ -11,14 +11,18 @@ from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import choose_rows, normal, uniform
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.paths import PathBasis
-from sale_botorch.sampling.mixture import covariance_factor, pick
+from sale_botorch.sampling.mixture import Mixture, covariance_factor, pick
 
 # Each move scales its step by 2^u with u uniform on these ranges. This stands in for the paper's
 # secant adaptation, which depends on the chain's history and so does not keep the target.
 _LANGEVIN_OCTAVES = (-1.5, 2.5)
 _WALK_OCTAVES = (-2.0, 0.5)
-# The share of a pool that comes from the whole sample's Gaussian, and not from near the chain.
+# The share of a pool that comes from a mixture fitted to the sample, and not from near the chain.
 _GLOBAL_SHARE = 0.3
+# Draws from that mixture which join every auxiliary draw of a run. One level's pool alone often
+# misses a distant mode, and the exchange move then favours paths that are high there.
+_ANCHORS = 256
+_GLOBAL_COMPONENTS, _GLOBAL_POINTS = 4, 400
 
 
 @dataclass(frozen=True)
@@ -140,6 +144,12 @@ class _Moves:
         self.factor = covariance_factor(sample, settings.jitter)
         eye = torch.diag(torch.ones_like(self.centre))
         self.whitening = torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
+        Z = (choose_rows(sample, _GLOBAL_POINTS, generator) - self.centre) @ self.whitening
+        self.mixture = Mixture.fit(Z, _GLOBAL_COMPONENTS, generator)
+        self.anchors = self.mixture.sample(_ANCHORS, generator)
+        points = self.centre + self.anchors @ self.factor.mT
+        self.at_anchors, self.anchors_inside = basis(points).mT, inside(points)
+        self.anchors_log_prob = self.mixture.log_prob(self.anchors)
 
     def _scale(self, X: Tensor, tau: float, octaves: tuple[float, float]) -> Tensor:
         exponent = octaves[0] + (octaves[1] - octaves[0]) * uniform(X, self.generator, len(X), 1, 1)
@@ -166,26 +176,36 @@ class _Moves:
     ) -> EsaState:
         """A random-walk move over a pool of `size` points, then an exchange move for each kick.
 
-        The pool is also an importance sample for the auxiliary draws, so one matrix of basis
-        functions serves the whole level.
+        With the anchors, the pool is also an importance sample for the auxiliary draws, so one
+        matrix of basis functions serves the whole level.
         """
         generator, (chains, dim) = self.generator, X.shape
         scale = self._scale(X, tau, _WALK_OCTAVES)
         here = ((X - self.centre) @ self.whitening).unsqueeze(1)
         noise = normal(X, generator, chains, size + 1, dim)
         far = uniform(X, generator, chains, size + 1, 1) < _GLOBAL_SHARE
-        centre = torch.where(far[:, :1], noise[:, :1], here + scale * noise[:, :1])
-        Z = torch.cat([here, torch.where(far, noise, centre + scale * noise)[:, 1:]], 1)
-        near = math.log1p(-_GLOBAL_SHARE) - dim * scale[..., 0].log()
-        near = near - ((Z - centre) / scale).square().sum(-1) / 2
-        log_q = torch.logaddexp(near, math.log(_GLOBAL_SHARE) - Z.square().sum(-1) / 2)
-        log_k = torch.logaddexp(near, math.log(_GLOBAL_SHARE) - centre.square().sum(-1) / 2)
+        anywhere = self.mixture.sample(chains * (size + 1), generator).view_as(noise)
+        centre = torch.where(far[:, :1], anywhere[:, :1], here + scale * noise[:, :1])
+        Z = torch.cat([here, torch.where(far, anywhere, centre + scale * noise)[:, 1:]], 1)
         pool = X.unsqueeze(1) + (Z - here) @ self.factor.mT
-        base = (-log_q).masked_fill(~self.inside(pool), -math.inf)
-
+        inside = torch.cat([self.inside(pool), self.anchors_inside.expand(chains, -1)], 1)
         paths = torch.cat([weights.unsqueeze(0), kicks]).transpose(0, 1)
-        values, *on_kicks = (paths @ self.basis(pool).mT / tau).unbind(1)
-        chosen = pick(values + base + log_k, generator).unsqueeze(-1)
+        values = torch.cat([paths @ self.basis(pool).mT, paths @ self.at_anchors], -1)
+        values, *on_kicks = (values / tau).unbind(1)
+
+        # The densities of both parts of the proposal, at the pool and then at the anchors.
+        offsets = torch.cat([Z, self.anchors.expand(chains, -1, -1)], 1) - centre
+        near = math.log1p(-_GLOBAL_SHARE) - dim * (math.sqrt(math.tau) * scale[..., 0]).log()
+        near = near - (offsets / scale).square().sum(-1) / 2
+        wide = self.mixture.log_prob(torch.cat([centre, Z], 1).flatten(0, 1)).view(chains, -1)
+        log_k = torch.logaddexp(near, wide[:, :1] + math.log(_GLOBAL_SHARE))
+        wide = torch.cat([wide[:, 1:], self.anchors_log_prob.expand(chains, -1)], 1)
+        log_q = torch.logaddexp(near, wide + math.log(_GLOBAL_SHARE))
+        scores = (values + log_k - log_q).masked_fill(~inside, -math.inf)
+        chosen = pick(scores[:, : size + 1], generator).unsqueeze(-1)
+
+        base = -torch.logaddexp(near, wide + math.log(_GLOBAL_SHARE + _ANCHORS / size))
+        base = base.masked_fill(~inside, -math.inf)
         thresholds = uniform(X, generator, len(kicks), chains, 1).log()
         for kick, on_kick, threshold in zip(kicks, on_kicks, thresholds, strict=True):
             proposed = torch.add(on_kick, values, alpha=keep)

@@ -58,7 +58,7 @@ def test_timeout_kills_a_hung_call_with_one_worker(infer, gaussian, tmp_path):
             time.sleep(600)
         return gaussian(x)
 
-    result = infer(function, timeout=1.5, x0=X0, budget=9)
+    result = infer(function, timeout=1.5, x0=X0, budget=11)
     assert causes(result) == [(X0[0], "timeout after 1.5 s")]
     with pytest.raises(ProcessLookupError):
         os.kill(int((tmp_path / "pid").read_text()), 0)
@@ -120,7 +120,7 @@ def test_time_in_an_executors_queue_is_not_held_against_a_call(infer, gaussian):
         return gaussian(x)
 
     with ThreadPoolExecutor(1) as pool:
-        result = infer(function, executor=pool, workers=3, timeout=1, x0=X0, budget=9)
+        result = infer(function, executor=pool, workers=3, timeout=1, x0=X0, budget=11)
     assert causes(result) == [(X0[0], "timeout after 1 s")]
 
 
@@ -138,7 +138,7 @@ def test_an_error_waits_for_the_calls_in_flight(infer):
 @posix_only
 def test_the_standard_process_pool_works(infer):
     with ProcessPoolExecutor(2, mp_context=get_context("fork")) as pool:
-        result = infer(np.sum, executor=pool, budget=9)
+        result = infer(np.sum, executor=pool, budget=11)
     assert_values_match_points(result, np.sum)
     assert not causes(result)
 
@@ -147,7 +147,7 @@ def test_calls_in_flight_are_made_first_on_resuming(infer, gaussian, box, tmp_pa
     with SALE(box, seed=0, checkpoint=tmp_path) as run:
         X = run.ask(3)
         run.tell(X[1], gaussian(X[1]))
-    assert infer(gaussian, checkpoint=tmp_path, budget=9).X[:3].tolist() == X[[1, 0, 2]].tolist()
+    assert infer(gaussian, checkpoint=tmp_path, budget=11).X[:3].tolist() == X[[1, 0, 2]].tolist()
 
 
 @posix_only
@@ -170,9 +170,9 @@ def test_dask_runs_every_call_and_survives_a_killed_worker(infer, gaussian, tmp_
     ):
         result = infer(function, executor=client, x0=X0, timeout=60)
         (tmp_path / "calls").write_text("")
-        infer(function, executor=client.get_executor(), x0=X0, budget=8)
+        infer(function, executor=client.get_executor(), x0=X0, budget=10)
     assert (len(result.X), causes(result)) == (12, [])
     assert_values_match_points(result, gaussian)
     calls = [line.split() for line in (tmp_path / "calls").read_text().splitlines()]
-    assert len(calls) == 8
+    assert len(calls) == 10
     assert str(os.getpid()) not in {pid for pid, _ in calls}

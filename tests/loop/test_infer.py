@@ -96,7 +96,7 @@ def test_a_function_that_alters_its_argument_leaves_the_record_alone(infer, gaus
         x[:] = 99
         return value
 
-    result = infer(careless, x0=[0.5, 0.25], budget=9)
+    result = infer(careless, x0=[0.5, 0.25], budget=11)
     assert result.X[0].tolist() == [0.5, 0.25]
     assert result.Y[:, 0].tolist() == [gaussian(x) for x in result.X.numpy()]
 
@@ -218,8 +218,8 @@ def test_the_callback_sees_each_step_and_can_stop(infer, gaussian):
 def test_noise_reaches_the_surrogate(infer, gaussian, noise, variance):
     steps = []
     function = (lambda x: (gaussian(x), 2.0)) if noise == "returned" else gaussian
-    infer(function, noise=noise, budget=9, callback=steps.append)
-    assert steps[0].run._driver.record.observations().noise_var.tolist() == [variance] * 9
+    infer(function, noise=noise, budget=11, callback=steps.append)
+    assert steps[0].run._driver.record.observations().noise_var.tolist() == [variance] * 11
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def test_a_true_value_outside_the_posterior_is_in_view(gaussian):
 @pytest.mark.parametrize("dim", [1, 10])
 def test_one_parameter_and_ten(dim):
     bounds = {f"a rather long name for parameter {i}": (-4, 4) for i in range(dim)}
-    result = sale.infer(lambda x: -x @ x, bounds, budget=2 * dim + 6, seed=0, progress=False)
+    result = sale.infer(lambda x: -x @ x, bounds, budget=3 * dim + 6, seed=0, progress=False)
     figure = result.plot_corner(truth=[0] * dim, reference=result.sample(50), evaluations=True)
     assert len(figure.axes) == dim * (dim + 1) // 2
     assert_readable(figure)

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+import torch
 
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import freeze
@@ -10,16 +11,17 @@ from sale_botorch.sampling import ESA, sample_expected_posterior
 from sale_botorch.sampling.esa import EsaState, run_esa, start_esa
 from tests.surrogates import LINE, annealed_cdf, cdf_distance, line_model, two_hills
 
-CHAINS = 1500
+# A basis has an error of its own, which averages out over many, as it does over queries.
+BASES, CHAINS = 12, 125
 # 1,500 independent draws stay within 0.042 of their CDF in 99 runs of 100.
 LIMIT = 0.05
 
 
 def anneal(model, state_of, temperatures, settings, generator):
     sample = sample_expected_posterior(model, LINE, 1000, generator=generator)
-    basis = PathBasis(freeze(model), 48, generator)
-    state = state_of(basis, sample)
-    return run_esa(basis, state, sample, Domain().contains, temperatures, settings, generator).X
+    bases = [PathBasis(freeze(model), 128, generator) for _ in range(BASES)]
+    rest = sample, Domain().contains, temperatures, settings, generator
+    return torch.cat([run_esa(basis, state_of(basis, sample), *rest).X for basis in bases])
 
 
 @pytest.mark.parametrize("tau", [0.5, 0.1])
