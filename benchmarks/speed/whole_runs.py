@@ -10,7 +10,7 @@ import json
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.methods import get_method
+from benchmarks.methods import pyvbmc, sale
 from benchmarks.problems import get_problem
 from benchmarks.speed.common import SPEED_DIR, record
 
@@ -23,11 +23,11 @@ def main() -> None:
     """One seed of each problem, on one thread."""
     path = SPEED_DIR / "whole_runs.json"
     figures = json.loads(path.read_bytes()) if path.exists() else {}
-    theirs, ours = get_method("pyvbmc"), get_method("sale")
+    theirs, ours = pyvbmc.run, sale.run
     for name in (name for name in PROBLEMS if name not in figures):
         with threadpool_limits(1):
             (rival,) = theirs(problem := get_problem(name), SEED, [])
-            (own,) = ours(problem, SEED, [rival["calls"]])
+            (own,) = ours(problem, SEED, [rival["calls"]], tolerance=0)
         seconds = {key: value for key, value in own.items() if key.endswith("_seconds")}
         seconds["pyvbmc_seconds"] = rival["cpu_seconds"]
         figures[name] = {"calls": own["calls"]} | {k: round(v, 2) for k, v in seconds.items()}

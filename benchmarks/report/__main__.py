@@ -1,0 +1,14 @@
+"""Rewrite the tables and the figure in `docs/` from the result files."""
+
+from pathlib import Path
+
+from benchmarks.report import accuracy, curves, speed
+from benchmarks.report.markdown import fill
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+for page, module in (("benchmarks.md", accuracy), ("speed.md", speed)):
+    tables = {make.__name__: make() for make in module.TABLES}
+    text = (DOCS / page).read_text(encoding="utf-8")
+    (DOCS / page).write_text(fill(text, tables), encoding="utf-8")
+curves.draw(DOCS / "figures" / "tv_against_calls.png")

@@ -1,0 +1,76 @@
+"""The tables of `docs/speed.md`."""
+
+import json
+import math
+from statistics import geometric_mean
+from typing import Any
+
+from benchmarks import suite
+from benchmarks.records import at, middle
+from benchmarks.report.markdown import table
+from benchmarks.speed.common import SPEED_DIR
+
+PHASES = {"fit": "Fit", "ssmcmc": "ssMCMC", "bo": "ESA", "ur": "UR", "final": "Final"}
+# Seconds for a whole run, as the paper reports them. The bus engine's include its likelihood.
+PAPERS_SECONDS = {"quartic4": "138", "bus": "about 900"}
+
+
+def _figures(name: str) -> dict[str, Any]:
+    path = SPEED_DIR / f"{name}.json"
+    return json.loads(path.read_bytes()) if path.exists() else {}
+
+
+def whole_runs() -> str:
+    """Our CPU time beside PyVBMC's."""
+    rows, ratios = [], []
+    for name, row in _figures("whole_runs").items():
+        ratios.append(row["cpu_seconds"] / row["pyvbmc_seconds"])
+        pyvbmc, ours, *phases = (
+            f"{row[f'{key}_seconds']:.1f}" for key in ("pyvbmc", "cpu", *PHASES)
+        )
+        rows.append([f"`{name}`", row["calls"], pyvbmc, ours, f"{ratios[-1]:.2f}", *phases])
+    header = ["Problem", "Calls", "PyVBMC", "Ours", "Ratio", *PHASES.values()]
+    mean = geometric_mean(ratios or [math.nan])
+    return f"{table(header, rows)}\nGeometric mean of the ratio: **{mean:.2f}**.\n"
+
+
+def samplers() -> str:
+    """Ours against the plain way."""
+    jobs = {"esa": "ESA, a query", "ssmcmc": "ssMCMC, an effective draw", "fit": "A cold MAP fit"}
+    rows = [
+        [job, n, f"{plain:.4g}", f"{ours:.3g}", f"{plain / ours:.1f}"]
+        for key, job in jobs.items()
+        for n, row in _figures("samplers").items()
+        for plain, ours in [(row[f"{key}_literal_ms"], row[f"{key}_ms"])]
+    ]
+    return table(["Job", "n", "Baseline (ms)", "Ours (ms)", "Gain"], rows)
+
+
+def scaling() -> str:
+    """Growth with evaluations and with draws, each against its smaller case."""
+    rows, first = [], {}
+    for name, row in sorted(_figures("scaling").items(), key=lambda item: item[0].split()[::-1]):
+        key, unit = ("step_ms", "ms an ask and tell") if "step_ms" in row else ("seconds", "s")
+        growth = row[key] / first.setdefault(key, row[key])
+        rows.append([name, f"{row[key]} {unit}", f"{growth:.1f}", row["peak_mb"]])
+    return table(["Size", "Time", "Growth", "Peak memory so far (MB)"], rows)
+
+
+def threads() -> str:
+    """One thread against torch's default."""
+    rows = [
+        [n, f"{row['wall']:.2f}", f"{row['cpu']:.2f}"] for n, row in _figures("threads").items()
+    ]
+    return table(["torch threads", "Wall time (s)", "CPU time (s)"], rows)
+
+
+def paper_times() -> str:
+    """`Config.paper()` beside the paper's own times."""
+    rows = [
+        [f"`{name}`", n, f"{middle(at(method, name, n), 'cpu_seconds'):.0f}", PAPERS_SECONDS[name]]
+        for method, name, n in suite.PAPER
+    ]
+    return table(["Problem", "Calls", "Ours (CPU s)", "The paper's (wall s)"], rows)
+
+
+TABLES = (whole_runs, samplers, scaling, threads, paper_times)
