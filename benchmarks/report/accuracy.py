@@ -30,7 +30,8 @@ def comparison() -> str:
     losses = ", ".join(f"`{name}`" for name, ratio in ratios.items() if ratio > 1) or "none"
     return (
         f"{table(header, rows)}\nGeometric mean of the ratio: **{headline:.2f}** over the first "
-        f"{len(suite.HEADLINE)} problems, {overall:.2f} over all. Problems where we lose: {losses}.\n"
+        f"{len(suite.HEADLINE)} problems, {overall:.2f} over all. "
+        f"Problems where we lose: {losses}.\n"
     )
 
 

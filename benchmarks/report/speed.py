@@ -25,10 +25,12 @@ def whole_runs() -> str:
     rows, ratios = [], []
     for name, row in _figures("whole_runs").items():
         ratios.append(row["cpu_seconds"] / row["pyvbmc_seconds"])
-        pyvbmc, ours, *phases = (
-            f"{row[f'{key}_seconds']:.1f}" for key in ("pyvbmc", "cpu", *PHASES)
-        )
-        rows.append([f"`{name}`", row["calls"], pyvbmc, ours, f"{ratios[-1]:.2f}", *phases])
+        # The loop's phases are timed by the wall clock, so they are scaled to its CPU time.
+        final = row["final_seconds"] / row["cpu_seconds"]
+        loop = [row[f"{key}_seconds"] for key in PHASES if key != "final"]
+        shares = [f"{share:.0%}" for share in (*((1 - final) * t / sum(loop) for t in loop), final)]
+        seconds = (f"{row[key]:.1f}" for key in ("pyvbmc_seconds", "cpu_seconds"))
+        rows.append([f"`{name}`", row["calls"], *seconds, f"{ratios[-1]:.2f}", *shares])
     header = ["Problem", "Calls", "PyVBMC", "Ours", "Ratio", *PHASES.values()]
     mean = geometric_mean(ratios or [math.nan])
     return f"{table(header, rows)}\nGeometric mean of the ratio: **{mean:.2f}**.\n"

@@ -32,7 +32,7 @@ class AnnealedObjective:
         inside = situation.searchable
         if len(starts) == 0:
             # Trimming every direction can leave nothing of a small sample.
-            inside, starts = situation.domain.contains, situation.gp.incumbent.unsqueeze(0)
+            inside, starts = situation.domain.permits, sample
         basis = PathBasis(situation.gp, esa.features, generator)
         state = start_esa(basis, starts, 1, generator)
         state = run_esa(basis, state, sample, inside, esa.temperatures, esa, generator)

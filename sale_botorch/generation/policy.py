@@ -88,7 +88,7 @@ class Policy:
 
 def _nearby(situation: Situation) -> Tensor | None:
     """The last resort, once every point of the sample is taken: one close to the incumbent."""
-    centre, generator, count = situation.gp.incumbent, situation.generator, 256
+    centre, generator, count = situation.gp.incumbent.clamp(0, 1), situation.generator, 256
     sizes = 10 ** (-6 * uniform(centre, generator, count, 1))
     points = centre + sizes * normal(centre, generator, count, len(centre))
     points = points[situation.domain.permits(points)]

@@ -76,7 +76,7 @@ def run_ssmcmc(
     """
     chains, laplace = settings.chains, laplace_proposal(gp)
     X = _starts(gp, settings, generator, laplace, previous)
-    X = torch.where(log_weight(X).isfinite().unsqueeze(-1), X, gp.incumbent)
+    X = torch.where(log_weight(X).isfinite().unsqueeze(-1), X, gp.incumbent.clamp(0, 1))
 
     def on_paths(basis: PathBasis, weights: Tensor, U: Tensor) -> Tensor:
         return basis.value(U, weights) + log_weight(U)

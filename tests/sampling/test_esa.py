@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-import torch
 
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import freeze

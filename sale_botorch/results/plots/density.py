@@ -12,6 +12,9 @@ GRID = 128
 # follows a thin ridge or one of several modes and not the spread of the whole sample.
 NEIGHBOURHOOD, CENTRES, NEIGHBOURS_FROM = 0.25, 100, 2000
 MIN_DRAWS = 20
+# On Scott's bandwidth, in one and two dimensions. An outer contour runs through sparse draws, and
+# comes out ragged without it.
+WIDENING = (1.0, 1.8)
 
 
 def kernel_density(sample: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,9 +29,8 @@ def kernel_density(sample: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, 
     on_grid = ((cells >= 0) & (cells <= GRID)).all(-1)
     visible = cells[on_grid]
     # A cell's own width is the least that the grid can show.
-    covariance = _local_covariance(visible[:: max(len(visible) // NEIGHBOURS_FROM, 1)]) * n ** (
-        -2 / (k + 4)
-    ) + 0.5 * np.eye(k)
+    local = _local_covariance(visible[:: max(len(visible) // NEIGHBOURS_FROM, 1)])
+    covariance = local * WIDENING[k - 1] ** 2 * n ** (-2 / (k + 4)) + 0.5 * np.eye(k)
     offsets = np.stack(np.meshgrid(*[np.arange(-GRID // 2, GRID // 2 + 1)] * k, indexing="ij"), -1)
     kernel = np.exp(-0.5 * ((offsets @ np.linalg.inv(covariance)) * offsets).sum(-1))
     # Dividing by the part of the kernel that lies on the grid keeps the density up at a bound.
