@@ -7,6 +7,7 @@ Example:
 import argparse
 import sys
 from collections.abc import Callable, Iterator
+from itertools import product
 
 from benchmarks.methods import ABLATIONS
 from benchmarks.records import rival_calls
@@ -15,6 +16,8 @@ from benchmarks.run import Job, run_jobs
 # Tuning used seeds below 10 and above 1000.
 SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
+# The error estimate was scaled on seeds 101 to 205, so it is checked on others.
+VERDICT_SEEDS = (301, 302, 303, 304, 305)
 ABLATION_SEEDS = (11, 12)
 
 TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
@@ -35,6 +38,9 @@ FIXED_BUDGETS = {
 }
 # Starved snapshots, as shares of PyVBMC's calls.
 STARVED = (0.3, 0.6)
+# The verdict is checked at these shares in rotation, on all but the costliest problems.
+MIXED_BUDGETS = (0.3, 0.45, 0.6, 0.8)
+SLOW = ("bus", "funnel8", "logistic15")
 UP_TO_SIX_PARAMETERS = (
     *(f"{name}{d}" for d in (4, 6) for name in TARGETS),
     *("kilpisjarvi", "skewed_scale", "mode_on_bound", "heavy_tails", "ignored", "time_series"),
@@ -81,8 +87,15 @@ def _comparison() -> Iterator[Job]:
 
 
 def _defaults() -> Iterator[Job]:
-    for problem in UP_TO_SIX_PARAMETERS:
-        yield from (Job("sale_defaults", problem, seed + 100) for seed in SEEDS)
+    for seed, problem in product(VERDICT_SEEDS, UP_TO_SIX_PARAMETERS):
+        yield Job("sale_defaults", problem, seed)
+
+
+def _verdict() -> Iterator[Job]:
+    problems = [name for name in COMPARED if rival_calls(name) and name not in SLOW]
+    for index, (seed, problem) in enumerate(product(VERDICT_SEEDS[:3], problems)):
+        calls = round(MIXED_BUDGETS[index % len(MIXED_BUDGETS)] * (rival_calls(problem) or 0))
+        yield Job("sale_verdict", problem, seed + 100, (calls,))
 
 
 def _robustness() -> Iterator[Job]:
@@ -113,6 +126,7 @@ PARTS: dict[str, Callable[[], Iterator[Job]]] = {
     "paper": _paper,
     "comparison": _comparison,
     "defaults": _defaults,
+    "verdict": _verdict,
     "robustness": _robustness,
     "loops": _loops,
     "ablation": _ablation,

@@ -5,7 +5,7 @@ from statistics import geometric_mean
 
 from benchmarks import suite
 from benchmarks.methods import ABLATIONS, Snapshot
-from benchmarks.records import at, middle, rival_calls, runs
+from benchmarks.records import at, middle, rival_calls
 from benchmarks.report.markdown import share, table
 
 
@@ -69,9 +69,8 @@ def loops() -> str:
 
 def verdict() -> str:
     """Whether the error estimates can be believed. Each run counts once."""
-    compared = [run for name in suite.COMPARED for run in runs("sale", name)]
     defaults = [s for name in suite.UP_TO_SIX_PARAMETERS for s in at("sale_defaults", name)]
-    mixed = [run[index % len(run)] for index, run in enumerate(compared)] + defaults
+    mixed = [s for name in suite.COMPARED for s in at("sale_verdict", name)] + defaults
     rough = [s for s in mixed if s["tv"] > 0.05]
     unstarved = [
         s

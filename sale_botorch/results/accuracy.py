@@ -20,8 +20,9 @@ _WORST_MISS = 6.0
 # The most uncertain draws are cut back to this quantile. A GP's Gaussian errors overstate how far
 # a log density can rise in its tails, and exp() would let a few such draws decide the estimate.
 _TRUSTED_QUANTILE = 0.95
-# Queries go where the GP is least sure, so they overstate its typical miss by about this much.
-_QUERY_BIAS = 1.1
+# Forecasts miss part of the error, since calls go where the GP knows that it is unsure and not
+# where it is confidently wrong. These factors make up for that, as measured on the benchmarks.
+_UNSEEN_IN_TV, _UNSEEN_IN_EVIDENCE = 1.7, 2.1
 # The share of an expected-posterior sample that stands in for the plug-in posterior's.
 _BULK = 0.8
 
@@ -67,8 +68,8 @@ def estimate_accuracy(
     basis = PathBasis(gp, _FEATURES, generator)
     errors = basis.deviations(basis.latent(_PATHS, generator)) @ basis(sample).mT
     errors, sd = errors * overconfidence(gp, forecasts), errors.std(0).clamp_min(1e-300)
-    shifts = errors.logsumexp(-1) - math.log(len(sample))
-    errors = errors * (sd.quantile(_TRUSTED_QUANTILE) / sd).clamp_max(1) / _QUERY_BIAS
+    shifts = _UNSEEN_IN_EVIDENCE * (errors.logsumexp(-1) - math.log(len(sample)))
+    errors = errors * (sd.quantile(_TRUSTED_QUANTILE) / sd).clamp_max(1) * _UNSEEN_IN_TV
     tv = float((errors.softmax(-1) - 1 / len(sample)).abs().sum(-1).median()) / 2
     feasibility = domain.feasibility
     edge = 0.0 if feasibility is None else float(doubtful_mass(feasibility, sample).mean())

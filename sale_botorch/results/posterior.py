@@ -24,8 +24,11 @@ from sale_botorch.sampling.smc import Population, run_smc
 from sale_botorch.sampling.ssmcmc import THOROUGH, run_ssmcmc
 
 _SCOUTS = 512
-# No verdict before this many times d + 2 values: a handful can fit one mode exactly by chance.
-_VERDICT_POINTS = 10
+
+
+def _fewest_for_a_verdict(dim: int) -> int:
+    """Enough values to fit one mode exactly, and then to survey for others."""
+    return 10 * (dim + 2) + dim**2
 
 
 class SurrogatePosterior:
@@ -115,7 +118,7 @@ class SurrogatePosterior:
     def converged(self, tolerance: float) -> bool:
         """Whether the estimate is below `tolerance`, and already was some evaluations ago."""
         count, dim = self._gp.X.shape
-        if count < _VERDICT_POINTS * (dim + 2):
+        if count < _fewest_for_a_verdict(dim):
             return False
         return tolerance > 0 and not self._earlier_tv >= tolerance and self.tv_estimate < tolerance
 

@@ -65,7 +65,9 @@ def test_a_failure_is_recorded_and_repeated_only_on_request(started, tmp_path):
 
 def test_missing_data_stops_the_command_before_any_run(started, tmp_path, capsys):
     with pytest.raises(SystemExit):
-        command(tmp_path, "--methods sale --seeds 1 --problems gaussian2 garch --data absent")
+        command(
+            tmp_path, "--methods sale --seeds 1 --problems gaussian2 garch --calls 9 --data absent"
+        )
     assert "posteriordb/garch.json" in capsys.readouterr().err
     assert started == []
 
