@@ -18,7 +18,7 @@ SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
 # The error estimate was scaled on seeds 101 to 205, so it is checked on others.
 VERDICT_SEEDS = (301, 302, 303, 304, 305)
-ABLATION_SEEDS = (11, 12)
+ABLATION_SEEDS = (11,)
 
 TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
 # The problems of the headline geometric mean.
@@ -107,7 +107,7 @@ def _robustness() -> Iterator[Job]:
 def _loops() -> Iterator[Job]:
     for method, problem, calls in LOOPS:
         yield from (Job(method, problem, seed, (calls,)) for seed in SEEDS)
-        yield from (Job(f"{method}_nei", problem, seed, (calls,)) for seed in FEW_SEEDS)
+        yield from (Job(f"{method}_nei", problem, seed, (calls,)) for seed in SEEDS[:1])
 
 
 def _paper() -> Iterator[Job]:

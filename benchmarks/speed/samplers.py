@@ -27,6 +27,8 @@ from sale_botorch.sampling.esa import run_esa, start_esa
 from sale_botorch.sampling.ssmcmc import run_ssmcmc
 
 QUERIES = 8
+# As many iterations as a cold fit of ours may take.
+PLAIN_FIT = {"optimizer": fit_gpytorch_mll_scipy, "optimizer_kwargs": {"options": {"maxiter": 96}}}
 
 
 def training_data(n: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -90,9 +92,7 @@ def main() -> None:
         with torch.no_grad():
             row = time_samplers(freeze(model), torch.Generator().manual_seed(0))
         row["fit_ms"] = 1e3 * cpu_time(fit, LogDensityGP(*data))[0]
-        seconds, _ = cpu_time(
-            lambda d: fit(LogDensityGP(*d), optimizer=fit_gpytorch_mll_scipy), data
-        )
+        seconds, _ = cpu_time(lambda d: fit(LogDensityGP(*d), **PLAIN_FIT), data)
         row["fit_literal_ms"] = 1e3 * seconds
         figures[n] = {name: round(value, 4) for name, value in row.items()}
     record("samplers", figures)

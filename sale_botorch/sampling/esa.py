@@ -11,7 +11,7 @@ from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import choose_rows, normal, uniform
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.paths import PathBasis
-from sale_botorch.sampling.mixture import Mixture, covariance_factor, pick
+from sale_botorch.sampling.mixture import Mixture, covariance_factor, gumbel, pick
 
 # Each move scales its step by 2^u with u uniform on these ranges. This stands in for the paper's
 # secant adaptation, which depends on the chain's history and so does not keep the target.
@@ -120,12 +120,15 @@ def run_esa(
     kicks = (1 - keep) * basis.mean_weights + settings.pcn_step * noise
     kicks = kicks.view(sum(counts), len(X), len(basis.mean_weights))
     langevin = round(settings.langevin_share * settings.proposals)
-    for tau, half, level_kicks in zip(temperatures, halves, kicks.split(counts), strict=True):
+    sizes = [settings.proposals - langevin + settings.auxiliary_proposals[half] for half in halves]
+    # Each path carries its values at the anchors, which pCN moves as it does the weights.
+    path, kicks = (torch.cat([w, w @ moves.at_anchors], -1) for w in (weights, kicks))
+    levels = temperatures, moves.pool_noise(len(X), sizes), kicks.split(counts)
+    for tau, pool_noise, level_kicks in zip(*levels, strict=True):
         if langevin:
-            X = moves.langevin(X, weights, tau, langevin)
-        size = settings.proposals - langevin + settings.auxiliary_proposals[half]
-        X, weights = moves.walk_and_exchange(X, weights, tau, size, keep, level_kicks)
-    return EsaState(X, weights)
+            X = moves.langevin(X, path[:, :-_ANCHORS], tau, langevin)
+        X, path = moves.walk_and_exchange(X, path, tau, pool_noise, keep, level_kicks)
+    return EsaState(X, path[:, :-_ANCHORS])
 
 
 class _Moves:
@@ -156,25 +159,40 @@ class _Moves:
         return math.sqrt(tau / 2) * exponent.exp2()
 
     def langevin(self, X: Tensor, weights: Tensor, tau: float, count: int) -> Tensor:
-        """A MALA move with `count` proposals."""
+        """A MALA move with `count` proposals, which share the gradient at their centre."""
         scale = self.step * self._scale(X, tau, _LANGEVIN_OCTAVES)
-        here, weights = X.unsqueeze(1), weights.unsqueeze(1)
+        here = X.unsqueeze(1)
         noise = normal(X, self.generator, len(X), count + 1, X.shape[-1])
-        value, gradient = self.basis.value_and_gradient(here, weights)
-        # Offsets from the centre, in units of the step. Only the way there has a drift.
-        back = -(scale / tau * (gradient @ self.factor) + noise[:, :1])
-        offsets = torch.cat([back, noise[:, 1:]], 1)
+        # Offsets from the centre, in units of the step. Only the way from it has a drift.
+        back = noise[:, :1]
+        centre = here - (scale * back) @ self.factor.mT
+        gradient = self.basis.value_and_gradient(centre, weights.unsqueeze(1))[1]
+        drift = scale / tau * (gradient @ self.factor)
+        offsets = torch.cat([back, noise[:, 1:] + drift], 1)
         candidates = here + (scale * (offsets - back)) @ self.factor.mT
-        values, gradients = self.basis.value_and_gradient(candidates, weights)
-        forward = offsets + scale / tau * (gradients @ self.factor)
-        scores = (values - value) / tau + (offsets.square() - forward.square()).sum(-1) / 2
+        values = self.basis(candidates) @ weights.unsqueeze(-1)
+        scores = (values / tau - offsets @ drift.mT).squeeze(-1)
         chosen = pick(scores.masked_fill(~self.inside(candidates), -math.inf), self.generator)
         return candidates.take_along_dim(chosen.view(-1, 1, 1), 1).squeeze(1)
 
+    def pool_noise(self, chains: int, sizes: list[int]) -> list[tuple[Tensor, ...]]:
+        """For each level's centre and pool: normal draws, mixture draws, and which to take."""
+        like, lengths = self.centre, [size + 1 for size in sizes]
+        noise = normal(like, self.generator, chains, sum(lengths), len(like))
+        anywhere = self.mixture.sample(chains * sum(lengths), self.generator).view_as(noise)
+        far = uniform(like, self.generator, chains, sum(lengths), 1) < _GLOBAL_SHARE
+        return list(zip(*(part.split(lengths, 1) for part in (noise, anywhere, far)), strict=True))
+
     def walk_and_exchange(
-        self, X: Tensor, weights: Tensor, tau: float, size: int, keep: float, kicks: Tensor
-    ) -> EsaState:
-        """A random-walk move over a pool of `size` points, then an exchange move for each kick.
+        self,
+        X: Tensor,
+        path: Tensor,
+        tau: float,
+        draws: tuple[Tensor, ...],
+        keep: float,
+        kicks: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """A random-walk move over a pool of points, then an exchange move for each kick.
 
         With the anchors, the pool is also an importance sample for the auxiliary draws, so one
         matrix of basis functions serves the whole level.
@@ -182,15 +200,15 @@ class _Moves:
         generator, (chains, dim) = self.generator, X.shape
         scale = self._scale(X, tau, _WALK_OCTAVES)
         here = ((X - self.centre) @ self.whitening).unsqueeze(1)
-        noise = normal(X, generator, chains, size + 1, dim)
-        far = uniform(X, generator, chains, size + 1, 1) < _GLOBAL_SHARE
-        anywhere = self.mixture.sample(chains * (size + 1), generator).view_as(noise)
+        noise, anywhere, far = draws
+        size = noise.shape[1] - 1
         centre = torch.where(far[:, :1], anywhere[:, :1], here + scale * noise[:, :1])
         Z = torch.cat([here, torch.where(far, anywhere, centre + scale * noise)[:, 1:]], 1)
         pool = X.unsqueeze(1) + (Z - here) @ self.factor.mT
         inside = torch.cat([self.inside(pool), self.anchors_inside.expand(chains, -1)], 1)
-        paths = torch.cat([weights.unsqueeze(0), kicks]).transpose(0, 1)
-        values = torch.cat([paths @ self.basis(pool).mT, paths @ self.at_anchors], -1)
+        paths = torch.cat([path.unsqueeze(0), kicks]).transpose(0, 1)
+        at_pool = paths[..., :-_ANCHORS] @ self.basis(pool).mT
+        values = torch.cat([at_pool, paths[..., -_ANCHORS:]], -1)
         values, *on_kicks = (values / tau).unbind(1)
 
         # The densities of both parts of the proposal, at the pool and then at the anchors.
@@ -207,11 +225,11 @@ class _Moves:
         base = -torch.logaddexp(near, wide + math.log(_GLOBAL_SHARE + _ANCHORS / size))
         base = base.masked_fill(~inside, -math.inf)
         thresholds = uniform(X, generator, len(kicks), chains, 1).log()
-        for kick, on_kick, threshold in zip(kicks, on_kicks, thresholds, strict=True):
+        lots = base + gumbel(X, generator, len(kicks), *base.shape)
+        for kick, on_kick, threshold, lot in zip(kicks, on_kicks, thresholds, lots, strict=True):
             proposed = torch.add(on_kick, values, alpha=keep)
-            auxiliary = pick(proposed + base, generator).unsqueeze(-1)
-            gain = proposed - values
+            auxiliary, gain = (proposed + lot).argmax(-1, keepdim=True), proposed - values
             accepted = threshold < gain.gather(-1, chosen) - gain.gather(-1, auxiliary)
             values = torch.where(accepted, proposed, values)
-            weights = torch.where(accepted, torch.add(kick, weights, alpha=keep), weights)
-        return EsaState(pool.take_along_dim(chosen.unsqueeze(-1), 1).squeeze(1), weights)
+            path = torch.where(accepted, torch.add(kick, path, alpha=keep), path)
+        return pool.take_along_dim(chosen.unsqueeze(-1), 1).squeeze(1), path

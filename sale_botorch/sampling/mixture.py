@@ -27,10 +27,14 @@ def _factor(covariance: Tensor, ridge: Tensor | float) -> Tensor:
     return torch.linalg.cholesky_ex(covariance + torch.diag_embed(diagonal)).L
 
 
+def gumbel(like: Tensor, generator: Generator, *shape: int) -> Tensor:
+    """Standard Gumbel draws. Added to log weights, they make the largest a weighted choice."""
+    return -(-uniform(like, generator, *shape).clamp_min(1e-300).log()).log()
+
+
 def pick(log_weights: Tensor, generator: Generator) -> Tensor:
     """One index along the last dimension, with probability proportional to the weights."""
-    noise = uniform(log_weights, generator, *log_weights.shape).clamp_min(1e-300)
-    return (log_weights - (-noise.log()).log()).argmax(-1)
+    return (log_weights + gumbel(log_weights, generator, *log_weights.shape)).argmax(-1)
 
 
 @dataclass(frozen=True)

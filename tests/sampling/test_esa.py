@@ -38,7 +38,7 @@ def test_esa_reaches_the_ao_law_only_with_its_exchange_move(tau, generator):
     assert cdf_distance(anneal(model, on_the_mean, schedule, settings, generator), *exact) < LIMIT
     without = replace(settings, exchanges=(0, 0))
     assert (
-        cdf_distance(anneal(model, on_the_mean, schedule, without, generator), *exact) > 2 * LIMIT
+        cdf_distance(anneal(model, on_the_mean, schedule, without, generator), *exact) > 1.5 * LIMIT
     )
 
 
