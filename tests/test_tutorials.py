@@ -43,7 +43,9 @@ def test_a_notebook_is_stored_clean(path):
 
 
 @each_notebook
-def test_a_notebook_runs_from_top_to_bottom(path, kernel, tmp_path):
+def test_a_notebook_runs_from_top_to_bottom(path, kernel, tmp_path, monkeypatch):
+    # The application notebooks import their models from `benchmarks`, as their text says.
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": str(tmp_path)}}
     client = NotebookClient(notebook, kernel_name=kernel, timeout=CELL_TIMEOUT, resources=resources)
