@@ -121,9 +121,7 @@ def ablation() -> str:
         for name in ABLATIONS
     }
     whole = geometric_mean(means["none"])
-    rows = [
-        [f"`{name}`", *tvs, f"{geometric_mean(tvs) / whole:.2f}"] for name, tvs in means.items()
-    ]
+    rows = [[f"`{name}`", *tvs, geometric_mean(tvs) / whole] for name, tvs in means.items()]
     return table(["Change", *(f"`{p}`, {n}" for p, n in suite.ABLATED.items()), "Ratio"], rows)
 
 
