@@ -18,7 +18,7 @@ SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
 # The error estimate was scaled on seeds 101 to 205, so it is checked on others.
 VERDICT_SEEDS = (301, 302, 303, 304, 305)
-ABLATION_SEEDS = (11,)
+ABLATION_SEEDS = (11, 12, 13)
 
 TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
 # The problems of the headline geometric mean.

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import torch
+from botorch.generation.gen import get_reasons_against_fast_path
 from scipy.optimize import Bounds, OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
@@ -50,3 +52,37 @@ def minimise(
             options={"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 10, "ftol": 1e-13},
         )
     return start.new_tensor(result.x)
+
+
+def minimise_each(
+    loss: Callable[[Tensor], tuple[Tensor, Tensor]],
+    starts: Tensor,
+    low: Tensor,
+    high: Tensor,
+    iterations: int,
+    tolerance: float,
+) -> Tensor:
+    """A local minimum in a box from each of `b x d` starts, with the loss taken in batches.
+
+    A search ends once a step gains less than `tolerance`, relative to the loss if that exceeds 1.
+    """
+    starts = starts.clamp(low, high)
+    if get_reasons_against_fast_path("L-BFGS-B", True, {}, None):
+        # BoTorch's batched solver reaches into SciPy, and refuses versions that it has not met.
+        def single(x: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = loss(x.unsqueeze(0))
+            return value[0], gradient[0]
+
+        return torch.stack([minimise(single, x, low, high, iterations, tolerance) for x in starts])
+    from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+
+    def wrapped(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = loss(starts.new_tensor(X))
+        return values.cpu().numpy(), gradients.cpu().numpy()
+
+    box = list(zip(low.tolist(), high.tolist(), strict=True))
+    with _blas().limit(limits=1):
+        found, *_ = fmin_l_bfgs_b_batched(
+            wrapped, starts.cpu().numpy(), box, factr=None, ftol=tolerance, maxiter=iterations
+        )
+    return starts.new_tensor(found)

@@ -60,6 +60,12 @@ def choose_rows(X: Tensor, n: int, generator: Generator) -> Tensor:
     return X[order.repeat(-(-n // len(X)))[:n]]
 
 
+def even_rows(X: Tensor, most: int) -> Tensor:
+    """The indices of at most this many rows of `X`, evenly spaced."""
+    count = min(len(X), most)
+    return torch.arange(count, device=X.device) * len(X) // count
+
+
 def chunked(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     """Apply a row-wise function in chunks, so that memory does not grow with the rows."""
     if len(X) <= CHUNK:

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from benchmarks.paper.screening import ScreenedDelta
 from sale_botorch import Config
 from sale_botorch.generation import (
     ConfidenceBoundSearch,
     FixedAllocation,
     LogNormalEntropySearch,
     LogNormalVarianceSearch,
-    MonteCarloReduction,
     Policy,
     RandomInterleaving,
     ThompsonSearch,
@@ -61,12 +61,12 @@ PRESETS = {
     "variance": Preset(
         "Log-GP variance", "#CC79A7", _baseline(WholeBox(LogNormalVarianceSearch(), STARTS))
     ),
-    "sale-mc": Preset("SALE-Δ", "#56B4E9", _sale(calibration=MonteCarloReduction())),
+    "sale-mc": Preset("SALE-Δ", "#56B4E9", _sale(calibration=ScreenedDelta())),
     "bo-only": Preset("BO only", "#E69F00", _sale(allocation=FixedAllocation(1), calibration=_AO)),
     "ur-only": Preset(
         "UR only",
         "#CC79A7",
-        _sale(allocation=FixedAllocation(0), calibration=MonteCarloReduction()),
+        _sale(allocation=FixedAllocation(0), calibration=ScreenedDelta()),
     ),
     "no-restriction": Preset(
         "No Restriction",

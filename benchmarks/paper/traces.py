@@ -27,7 +27,7 @@ BUDGETS = {
     "galaxies": 100,
 }
 # Calls between scores. Each score costs a fit and a run of the final sampler.
-SCORE_EVERY = 50
+SCORE_EVERY = 100
 # The paper counts a run that ends above this TV as a severe failure.
 SEVERE_TV = 0.9
 
@@ -52,7 +52,8 @@ def query_figures(values: np.ndarray, branches: Sequence[str]) -> Record:
 def follow(problem: Problem, task: Task) -> tuple[list[Record], sale.Result]:
     """Snapshots along a run, and its last result. Scoring changes neither its points nor time."""
     meter, snapshots = Meter(problem.function(task.seed)), []
-    run = sale.SALE(dict(problem.box), seed=task.seed, config=PRESETS[task.presets[0]].config)
+    config = PRESETS[task.presets[0]].config
+    run = sale.SALE(dict(problem.box), seed=task.seed, config=config, tolerance=0)
     for calls in [*range(DESIGN + SCORE_EVERY, task.calls, SCORE_EVERY), task.calls]:
         advance(run, meter, calls)
         snapshot = {"calls": calls, "cpu_seconds": meter.cpu_seconds}

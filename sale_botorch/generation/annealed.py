@@ -40,7 +40,7 @@ class AnnealedObjective:
         refined = ascend(
             lambda U: basis.value_and_gradient(U, weights),
             drawn,
-            sample.std(0, correction=0),
+            situation.spread,
             inside,
             esa.refine_iterations,
         )

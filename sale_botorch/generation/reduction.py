@@ -13,6 +13,8 @@ from sale_botorch.generation.situation import Situation
 from sale_botorch.sampling.mixture import covariance_factor, pick
 
 _CANDIDATES, _MAX_DRAWS = 256, 1024
+# The proxy's finalists, and the most numbers (200 MB) that are kept to find them quickly.
+_SHORTLIST, _MOST_KEPT = 64, 25_000_000
 # A mean this many nats above the best value earns a draw no more weight.
 _HEADROOM = 3.0
 # Draws are weighted by their variance to minus this power. TV grows with σ and then saturates, so
@@ -36,8 +38,27 @@ class ProxyReduction:
         """The next point of the unit cube."""
         gp, sample = situation.gp, situation.sample
         proxy = UncertaintyReduction(gp, situation.bo_probability)
-        scores = chunked(proxy, gp.from_unit(sample).unsqueeze(-2))
-        return situation.best_new(sample, scores + situation.domain.log_probability(sample))
+        for points in (_shortlist(situation), sample):
+            scores = chunked(proxy, gp.from_unit(points).unsqueeze(-2))
+            point = situation.best_new(points, scores + situation.domain.log_probability(points))
+            if point is not None:
+                return point
+        return None
+
+
+def _shortlist(situation: Situation) -> Tensor:
+    """The draws with the highest proxy, found from rows that are kept between calls.
+
+    Their rounding depends on when they were computed, so a resumed run would now and then differ
+    if they made the final choice.
+    """
+    gp, sample = situation.gp, situation.sample
+    if len(sample) <= _SHORTLIST or len(sample) * len(gp.y) > _MOST_KEPT:
+        return sample
+    projected = gp.project_again(sample)
+    scores = situation.bo_probability * gp.projected_mean(projected)
+    scores += gp.variance(projected).log() / 2 + situation.domain.log_probability(sample)
+    return sample[scores.topk(_SHORTLIST).indices.sort().values]
 
 
 @dataclass(frozen=True)
@@ -67,7 +88,7 @@ class VarianceReduction:
             sample = choose_rows(sample, _MAX_DRAWS, generator)
         projected = gp.project(sample)
         variance = gp.variance(projected)
-        mean = gp.mean(sample).clamp_max(gp.supported_values.max() + _HEADROOM)
+        mean = gp.projected_mean(projected).clamp_max(gp.supported_values.max() + _HEADROOM)
         discount = _DISCOUNT * (variance + variance.median()).log()
         weights = (self.tilt * mean - discount).softmax(0)
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)

@@ -44,15 +44,23 @@ class SearchRegion(Module):
         _, sds, axes = torch.linalg.svd(scaled, full_matrices=False)
         inverse = torch.where(sds > _DEGENERATE_SD, 1 / sds, 0.0)
         whitening = (axes.mT * inverse) @ axes / width.unsqueeze(-1)
-        levels = sample.new_tensor([trim / 2, 1 - trim / 2])
+        Z = whitening.mT @ (sample - centre).mT
+        limits = torch.stack([-_upper_quantile(-Z, trim / 2), _upper_quantile(Z, trim / 2)])
         self.register_buffer("bounds", bounds)
         self.register_buffer("centre", centre)
         self.register_buffer("whitening", whitening)
-        self.register_buffer("limits", ((sample - centre) @ whitening).quantile(levels, dim=0))
+        self.register_buffer("limits", limits)
 
     def contains(self, X: Tensor) -> Tensor:
         """Whether `... x d` points lie in the region."""
         Z = (X - self.centre) @ self.whitening
         # The slack keeps a point on a quantile inside, whatever the rounding.
-        inside = (self.limits[0] - 1e-9 <= Z) & (self.limits[1] + 1e-9 >= Z)
-        return (inside & (self.bounds[0] <= X) & (self.bounds[1] >= X)).all(-1)
+        inside = (Z.clamp(*self.limits.unbind()) - Z).abs_() <= 1e-9
+        return (inside & (X.clamp(*self.bounds.unbind()) == X)).all(-1)
+
+
+def _upper_quantile(Z: Tensor, tail: float) -> Tensor:
+    """What `Z.quantile(1 - tail, -1)` gives, without sorting whole rows."""
+    rank, fraction = divmod(tail * (Z.shape[-1] - 1), 1)
+    top = Z.topk(min(int(rank) + 2, Z.shape[-1])).values
+    return top[:, int(rank)].lerp(top[:, -1], fraction)

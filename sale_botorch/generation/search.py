@@ -1,30 +1,27 @@
 """Branches that maximise a BoTorch acquisition function within the search region."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 from botorch.acquisition import AcquisitionFunction, UpperConfidenceBound
-from botorch.exceptions import OptimizationWarning
-from botorch.generation.gen import gen_candidates_scipy
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Generator, Tensor
 
 from sale_botorch._checks import check_count, check_range
+from sale_botorch._minimise import minimise_each
 from sale_botorch._runtime import choose_rows
 from sale_botorch.acquisition.lognormal import LogNormalVariance
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
+from sale_botorch.generation.climbing import SamplePath, Slope, slope_of
 from sale_botorch.generation.region import SearchRegion
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.frozen import FrozenGP
-from sale_botorch.models.paths import PathBasis
 
 # Points tried on the way back from a maximum that lies outside the domain.
 _RETREAT_POINTS = 17
+# Nats. Where σ is small its rounding error is about this, and a search would stall in it.
+_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,25 +54,21 @@ class AcquisitionSearch(ABC):
         """The next point of the unit cube."""
         gp, sample, generator = situation.gp, situation.sample, situation.generator
         acquisition = self.acquisition(gp, generator)
-
-        def score(U: Tensor) -> Tensor:
-            return acquisition(gp.from_unit(U).unsqueeze(-2))
-
         starts = sample[situation.searchable(sample)]
         if len(starts) == 0:
             return None
         starts = choose_rows(starts, min(self.starts, len(starts)), generator)
-        tops = _climb(score, starts, situation.region, self.iterations)
-        # The way back also offers a runner-up when a maximum has been evaluated already.
+        slope = slope_of(acquisition, gp)
+        tops = _climb(slope, starts, situation.region, self.iterations)
+        # The way back offers a runner-up when each maximum is out of bounds or evaluated already.
         steps = torch.linspace(0, 1, _RETREAT_POINTS, dtype=tops.dtype, device=tops.device)
-        lines = starts.lerp(tops, steps.view(-1, 1, 1)).flatten(0, 1)
-        candidates = lines[situation.searchable(lines)]
-        return situation.best_new(candidates, score(candidates))
+        if not (situation.searchable(tops).all() and all(map(situation.is_new, tops))):
+            tops = starts.lerp(tops, steps.view(-1, 1, 1)).flatten(0, 1)
+            tops = tops[situation.searchable(tops)]
+        return situation.best_new(tops, acquisition(gp.from_unit(tops).unsqueeze(-2)))
 
 
-def _climb(
-    score: Callable[[Tensor], Tensor], starts: Tensor, region: SearchRegion, iterations: int
-) -> Tensor:
+def _climb(slope: Slope, starts: Tensor, region: SearchRegion, iterations: int) -> Tensor:
     """Local maxima from `b x d` starts, found in the coordinates in which the region is a box."""
     centre, whitening, limits = region.centre, region.whitening, region.limits
     if torch.linalg.matrix_rank(whitening) < len(centre):
@@ -84,37 +77,18 @@ def _climb(
         whitening = torch.diag(torch.ones_like(centre))
     colouring = whitening.inverse()
     # SciPy stops on a gain that is small relative to the value, whose level is arbitrary.
-    level = score(starts).max()
+    level = slope(starts)[0].max()
 
-    def to_cube(Z: Tensor) -> Tensor:
-        U = centre + Z.squeeze(-2) @ colouring
+    def loss(Z: Tensor) -> tuple[Tensor, Tensor]:
+        free = torch.addmm(centre, Z, colouring)
+        U = free.clamp(0, 1)
+        value, gradient = slope(U)
         # A point on a face keeps its gradient, so that it can leave the face again.
-        return torch.where((U >= 0) & (U <= 1), U, U.clamp(0, 1))
+        return level - value, torch.where(free == U, -gradient, 0.0) @ colouring.mT
 
     low, high = limits
-    Z = ((starts - centre) @ whitening).clamp(low, high).unsqueeze(-2)
-    # BoTorch only ever calls its acquisition function, so a plain function serves.
-    objective = cast(AcquisitionFunction, lambda Z: score(to_cube(Z)) - level)
-    with torch.enable_grad(), warnings.catch_warnings(record=True) as caught:
-        Z, _ = gen_candidates_scipy(Z, objective, low, high, options={"maxiter": iterations})
-    # A line search that stalls in rounding error has still ended at a good point.
-    for warning in caught:
-        if not issubclass(warning.category, OptimizationWarning):
-            warnings.warn(warning.message, stacklevel=2)
-    return to_cube(Z.detach())
-
-
-class _SamplePath(AcquisitionFunction):
-    """One path of the GP. BoTorch's own cannot take a generator, nor our kernels."""
-
-    def __init__(self, model: FrozenGP, features: int, generator: Generator) -> None:
-        super().__init__(model)
-        self._basis = PathBasis(model, features, generator)
-        self._weights = self._basis.weights(self._basis.latent(1, generator))[0]
-
-    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        return self._basis.value(self._basis.gp.to_unit(X.squeeze(-2)), self._weights)
+    Z = minimise_each(loss, (starts - centre) @ whitening, low, high, iterations, _TOLERANCE)
+    return torch.addmm(centre, Z, colouring).clamp(0, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +106,7 @@ class ThompsonSearch(AcquisitionSearch):
 
     def acquisition(self, model: FrozenGP, generator: Generator) -> AcquisitionFunction:
         """A fresh path."""
-        return _SamplePath(model, self.features, generator)
+        return SamplePath(model, self.features, generator)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,13 +43,19 @@ class Situation:
         cube = torch.stack([torch.zeros_like(self.sample[0]), torch.ones_like(self.sample[0])])
         return SearchRegion(self.sample, cube, self.trim)
 
+    @cached_property
+    def spread(self) -> Tensor:
+        """The sample's `d` standard deviations."""
+        return (self.sample - self.sample.mean(0)).square().mean(0).sqrt()
+
     def searchable(self, U: Tensor) -> Tensor:
         """Whether points lie in both the search region and the domain."""
-        return self.region.contains(U) & self.domain.contains(U)
+        inside = self.region.contains(U)
+        return inside if self.domain.whole else inside & self.domain.contains(U)
 
     def is_new(self, u: Tensor) -> bool:
         """Whether a call at `u` would not repeat one."""
-        apart = _SAME_POINT * self.sample.std(0, correction=0) + 1e-14
+        apart = _SAME_POINT * self.spread + 1e-14
         return bool(((self.taken - u).abs() > apart).any(-1).all())
 
     def best_new(self, candidates: Tensor, scores: Tensor) -> Tensor | None:

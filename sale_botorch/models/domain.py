@@ -26,9 +26,14 @@ class Domain:
     allowed: Mask | None = None
     feasibility: Feasibility | None = None
 
+    @property
+    def whole(self) -> bool:
+        """Whether nothing in the cube is ruled out."""
+        return self.allowed is None and self.feasibility is None
+
     def permits(self, U: Tensor) -> Tensor:
         """Whether `... x d` points pass all that is known for certain."""
-        inside = ((U >= 0) & (U <= 1)).all(-1)
+        inside = (U.clamp(0, 1) == U).all(-1)
         return inside if self.allowed is None else inside & self.allowed(U).to(U.device)
 
     def contains(self, U: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from sale_botorch._runtime import chunked
 from sale_botorch.models.noise import JITTER, Noise
-from sale_botorch.models.prior import Prior
+from sale_botorch.models.prior import Prior, lift
+from sale_botorch.models.tracking import TrackedRows
 
 # Points embedded by the prior, and their rows of k(U, X) L^-T.
 Projection = tuple[tuple[Tensor, Tensor], Tensor]
@@ -70,6 +71,7 @@ class FrozenGP(Model):
         if factor is None:
             factor, variances = factorise(prior.covariance(self.embedded, self.embedded), variances)
         self.factor, self.variances = factor, variances
+        self._tracked = TrackedRows()
 
     @property
     def num_outputs(self) -> int:
@@ -105,7 +107,7 @@ class FrozenGP(Model):
     def weights_for(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """Weights on the trend features and kernel sections that explain `b x n` residuals."""
         sections = self.solve(residuals)
-        return (sections @ self.embedded[1]) * self.prior.trend_sd.square(), sections
+        return (sections @ self.embedded[1]) * self.prior.trend_variance, sections
 
     @cached_property
     def mean_weights(self) -> tuple[Tensor, Tensor]:
@@ -113,6 +115,11 @@ class FrozenGP(Model):
         residuals = self.y - self.embedded[1] @ self.prior.trend_mean
         trend, sections = self.weights_for(residuals.unsqueeze(0))
         return self.prior.trend_mean + trend[0], sections[0]
+
+    @cached_property
+    def lifted(self) -> Tensor:
+        """The evaluated points as the kernel's `correlation` takes them."""
+        return lift(self.embedded[0])
 
     @cached_property
     def fitted(self) -> Tensor:
@@ -137,7 +144,8 @@ class FrozenGP(Model):
     def _mean(self, U: Tensor) -> Tensor:
         coordinates, features = self.prior.embed(U)
         trend, sections = self.mean_weights
-        return features @ trend + self.prior.kernel(coordinates, self.embedded[0]) @ sections
+        correlation = self.prior.kernel.correlation(coordinates, self.lifted)
+        return features @ trend + correlation @ sections * self.prior.kernel.variance
 
     def project(self, U: Tensor) -> Projection:
         """The embedding of `... x d` points, and their `... x n` rows of k(U, X) L^-T."""
@@ -146,6 +154,31 @@ class FrozenGP(Model):
         cross = self.prior.covariance(flat, self.embedded)
         rows = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False).mT
         return (coordinates, features), rows.reshape(*U.shape[:-1], len(self.y))
+
+    def project_again(self, U: Tensor) -> Projection:
+        """`project` for `s x d` points that are asked about after each new value.
+
+        The rows are kept from one call to the next, so a value costs O(sn) and not O(sn²). They
+        agree with `project`'s up to rounding, and are valid until the next call.
+        """
+        embedded = self.prior.embed(U)
+
+        def cross(start: int) -> Tensor:
+            coordinates, features = self.embedded
+            return self.prior.covariance((coordinates[start:], features[start:]), embedded)
+
+        given = torch.cat([self.X, self.variances.unsqueeze(-1)], -1)
+        return embedded, self._tracked.solve(U, given, self.factor, cross).mT
+
+    def projected_mean(self, projected: Projection) -> Tensor:
+        """The posterior mean of a result of `project`, without another kernel evaluation."""
+        (_, features), rows = projected
+        return features @ self.prior.trend_mean + rows @ self._whitened_residuals
+
+    @cached_property
+    def _whitened_residuals(self) -> Tensor:
+        residuals = (self.y - self.embedded[1] @ self.prior.trend_mean).unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.factor, residuals, upper=False).squeeze(-1)
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         """The posterior covariance between two results of `project`."""
@@ -172,7 +205,7 @@ class FrozenGP(Model):
         factor = torch.nn.functional.pad(self.factor, (0, 1, 0, 1))
         factor[-1, :-1] = projected[1][0]
         factor[-1, -1:] = (self.variance(projected) + variance).sqrt()
-        return FrozenGP(
+        gp = FrozenGP(
             self.prior,
             self.noise,
             torch.cat([self.X, u.unsqueeze(0)]),
@@ -182,6 +215,8 @@ class FrozenGP(Model):
             self.bounds,
             factor,
         )
+        gp._tracked = self._tracked
+        return gp
 
     @cached_property
     def typical_known(self) -> Tensor:

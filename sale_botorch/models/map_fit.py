@@ -1,14 +1,17 @@
-"""A quick MAP fit of `LogDensityGP`: GPyTorch's objective, with its costly gradients by hand."""
+"""Quick MAP fits: GPyTorch's objective, with its costly gradients by hand."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sale_botorch._minimise import minimise
+from sale_botorch._runtime import even_rows
 from sale_botorch.models.frozen import factorise
-from sale_botorch.models.noise import PRIOR_WIDTHS
+from sale_botorch.models.noise import JITTER, PRIOR_WIDTHS
+from sale_botorch.models.prior import Prior, lift
 
 # Nats of log posterior: a smaller gain does not change which hyperparameters are plausible.
 _TOLERANCE = 0.03
@@ -24,12 +27,10 @@ class MapObjective:
 
     def __init__(self, model: Any, max_points: int) -> None:
         self.kernel, self.noise = model.covar_module, model.likelihood.noise_covar
-        y = model.train_targets
-        count = min(len(y), max_points)
-        rows = torch.arange(count, device=y.device) * len(y) // count
-        self.y, self.known, self.offset = y[rows], self.noise.known[rows], model.offset
-        self.centred = model.to_unit(model.train_inputs[0][rows]) - self.kernel.frame.centre
-        self.trend = self.kernel.trend()
+        rows = even_rows(model.train_targets, max_points)
+        self.y, self.known = model.train_targets[rows], self.noise.known[rows]
+        self.offset, self.trend = model.offset, self.kernel.trend()
+        self.U = model.to_unit(model.train_inputs[0][rows])
         self.parameters = [
             getattr(module, name.rpartition(".")[2].removesuffix("_prior"))
             for name, module, *_ in model.named_priors()
@@ -38,33 +39,56 @@ class MapObjective:
     def __call__(self) -> tuple[Tensor, Tensor]:
         """The value and the flat gradient at the model's current parameters."""
         with torch.enable_grad():
-            prior = self.kernel.prior(self.trend)
-            bent = self.centred if prior.bend is None else prior.bend(self.centred)
-            Z, features = bent @ prior.kernel.metric, self.trend(bent)
-            noise = self.noise.law()(self.y, self.known)
-        with torch.no_grad():
-            scaled = features * prior.trend_sd
-            stationary = prior.kernel(Z, Z)
-            factor, _ = factorise(torch.addmm(stationary, scaled, scaled.mT), noise)
-            residuals = self.y - self.offset - features @ prior.trend_mean
-            alpha = torch.cholesky_solve(residuals.unsqueeze(-1), factor).squeeze(-1)
-            value = residuals @ alpha / 2 + factor.diagonal().log().sum()
-            value = value + len(alpha) * math.log(2 * math.pi) / 2
-            # Twice the derivative in the kernel matrix. The rest is the chain rule.
-            W = torch.cholesky_inverse(factor).addr_(alpha, alpha, alpha=-1)
-            weighted = stationary.mul_(W)
-            pull, reach = weighted.sum(-1, keepdim=True), W @ scaled
-            pairs = [
-                (prior.kernel.variance, pull.sum() / (2 * prior.kernel.variance)),
-                (Z, weighted @ Z - pull * Z),
-                (prior.trend_sd, (features * reach).sum(0)),
-                (features, reach * prior.trend_sd - alpha.outer(prior.trend_mean)),
-                (prior.trend_mean, -alpha @ features),
-                (noise, W.diagonal() / 2),
-            ]
-        outputs, slopes = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+            prior, noise = self.kernel.prior(self.trend), self.noise.law()(self.y, self.known)
+            value, outputs, slopes = _likelihood(prior, self.U, self.y - self.offset, noise)
         gradients = torch.autograd.grad(outputs, self.parameters, slopes)
         return value, torch.cat([gradient.reshape(-1) for gradient in gradients])
+
+
+def mll_closure(mll: Any) -> Callable[[], tuple[Tensor, tuple[Tensor, ...]]]:
+    """What BoTorch's optimiser takes for a `BoundedGP`: -mll and its gradients, but quicker."""
+    model, noise = mll.model, mll.model.likelihood.noise_covar
+    U, y = model.to_unit(model.train_inputs[0]), model.train_targets
+    parameters, priors = list(mll.parameters()), list(model.named_priors())
+
+    def closure() -> tuple[Tensor, tuple[Tensor, ...]]:
+        variances = noise.law()(y, noise.known)
+        value, outputs, slopes = _likelihood(model.prior(), U, y - model.offset, variances)
+        penalty = -sum(prior.log_prob(read(module)).sum() for _, module, prior, read, _ in priors)
+        gradients = torch.autograd.grad([*outputs, penalty], parameters, [*slopes, None])
+        return (value + penalty).detach() / len(y), tuple(g / len(y) for g in gradients)
+
+    return closure
+
+
+def _likelihood(
+    prior: Prior, U: Tensor, y: Tensor, noise: Tensor
+) -> tuple[Tensor, list[Any], list[Any]]:
+    """Minus the log marginal likelihood, the small tensors it depends on, and its slope in each."""
+    (Z, features), kernel = prior.embed(U), prior.kernel
+    with torch.no_grad():
+        lifted, scaled = lift(Z), features * prior.trend_sd
+        correlation = kernel.correlation(Z, lifted)
+        covariance = torch.addmm(correlation, scaled, scaled.mT, beta=float(kernel.variance))
+        factor, _ = factorise(covariance, noise)
+        residuals = y - features @ prior.trend_mean
+        alpha = torch.cholesky_solve(residuals.unsqueeze(-1), factor).squeeze(-1)
+        value = residuals @ alpha / 2 + factor.diagonal().log().sum()
+        value = value + len(alpha) * math.log(2 * math.pi) / 2
+        # Twice the derivative in the kernel matrix. The rest is the chain rule.
+        W = torch.cholesky_inverse(factor).mT.addr_(alpha, alpha, alpha=-1)
+        signal = W.reshape(-1) @ correlation.view(-1) + JITTER * W.trace()
+        weighted, reach = kernel.slope(Z, lifted, correlation).mul_(W), W @ scaled
+        pairs = [
+            (kernel.variance, signal / 2),
+            (Z, kernel.variance * (weighted @ Z - weighted.sum(-1, keepdim=True) * Z)),
+            (prior.trend_sd, (features * reach).sum(0)),
+            (features, reach * prior.trend_sd - alpha.outer(prior.trend_mean)),
+            (prior.trend_mean, -alpha @ features),
+            (noise, W.diagonal() / 2),
+        ]
+    pairs = [pair for pair in pairs if pair[0].requires_grad]
+    return value, [tensor for tensor, _ in pairs], [slope for _, slope in pairs]
 
 
 def fit_map(model: Any, max_points: int, iterations: int) -> None:

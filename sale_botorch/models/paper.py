@@ -16,6 +16,7 @@ from torch import Tensor
 from sale_botorch._checks import check_range
 from sale_botorch.models.base import BoundedGP, read_training_data
 from sale_botorch.models.freezing import read_kernel
+from sale_botorch.models.map_fit import mll_closure
 from sale_botorch.models.noise import INFERRED_LOG_NUGGET, add_log_parameter
 from sale_botorch.models.prior import Prior
 
@@ -61,7 +62,8 @@ class PaperSurrogate:
     def fit(self, model: Any, warm: bool) -> None:
         """Move the model's parameters to their MAP values."""
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
-        fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 50, "ftol": 1e-6}})
+        options = {"options": {"maxiter": 50, "ftol": 1e-6}}
+        fit_gpytorch_mll(mll, closure=mll_closure(mll), optimizer_kwargs=options)
 
 
 class PaperGP(BoundedGP):

@@ -2,11 +2,14 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
 from torch import Generator, Tensor
+from torch.linalg import vecdot
+from torch.nn.functional import linear
 
 from sale_botorch._runtime import normal, uniform
 from sale_botorch.models.frozen import FrozenGP
@@ -34,6 +37,15 @@ def _radial_rule(dim: int, nu: float, count: int) -> tuple[np.ndarray, np.ndarra
     return radii, np.diff(points[::2])
 
 
+class _Terms(NamedTuple):
+    """What a path is made of at some points."""
+
+    coordinates: Tensor
+    trend: Tensor
+    angles: Tensor
+    correlation: Tensor
+
+
 class PathBasis:
     """Functions whose linear combinations are the sample paths of one GP.
 
@@ -49,18 +61,22 @@ class PathBasis:
 
     def __init__(self, gp: FrozenGP, features: int = 0, generator: Generator | None = None) -> None:
         self.gp, kernel, dim = gp, gp.prior.kernel, gp.X.shape[-1]
-        self._frequencies, self._phases = gp.X.new_zeros(dim, 0), gp.X.new_zeros(0)
+        self._frequencies, self._phases = gp.X.new_zeros(0, dim), gp.X.new_zeros(0)
         self._amplitudes = gp.X.new_zeros(0)
         if features and generator is not None:
             radii, shares = (gp.X.new_tensor(a) for a in _radial_rule(dim, kernel.nu, features))
             directions = normal(gp.X, generator, dim, features)
-            self._frequencies = directions * (radii / directions.norm(dim=0).clamp_min(1e-30))
+            self._frequencies = (directions * (radii / directions.norm(dim=0).clamp_min(1e-30))).mT
             self._phases = 2 * math.pi * uniform(gp.X, generator, features)
             self._amplitudes = (2 * kernel.variance * shares).sqrt()
         trend, sections = gp.mean_weights
         self._sizes = [len(trend), features, len(sections)]
-        self.mean_weights = torch.cat([trend, torch.zeros_like(self._phases), sections])
-        self._at_data = (gp.embedded[0] @ self._frequencies + self._phases).cos()
+        self.mean_weights = self.join(trend, torch.zeros_like(self._phases), sections)
+        self._at_data = linear(gp.embedded[0], self._frequencies, self._phases).cos_()
+
+    def join(self, trend: Tensor, waves: Tensor, sections: Tensor) -> Tensor:
+        """Coefficients from the weights on the trend, the Fourier features and k(x, X)."""
+        return torch.cat([trend, waves, sections * self.gp.prior.kernel.variance], -1)
 
     def latent(self, count: int, generator: Generator) -> Tensor:
         """`count` standard normal latent states."""
@@ -73,46 +89,57 @@ class PathBasis:
         trend, waves = trend * gp.prior.trend_sd, waves * self._amplitudes
         drawn = trend @ gp.embedded[1].mT + waves @ self._at_data.mT + noise * gp.variances.sqrt()
         trend_update, sections = gp.weights_for(-drawn)
-        return torch.cat([trend + trend_update, waves, sections], -1)
+        return self.join(trend + trend_update, waves, sections)
 
     def weights(self, latent: Tensor) -> Tensor:
         """The `b x F` coefficients of the paths with these latent states."""
         return self.mean_weights + self.deviations(latent)
 
+    def mirrored(self, count: int, generator: Generator) -> Tensor:
+        """The coefficients of `count` paths, in pairs that mirror each other about the mean."""
+        half = self.deviations(self.latent(-(-count // 2), generator))
+        return torch.cat([self.mean_weights + half, self.mean_weights - half])[:count]
+
     def __call__(self, U: Tensor) -> Tensor:
         """The `... x F` values of the basis functions at `... x d` points."""
-        return torch.cat(self._blocks(U)[0], -1)
+        terms = self.terms(U)
+        return torch.cat([terms.trend, terms.angles.cos_(), terms.correlation], -1)
 
     def value(self, U: Tensor, weights: Tensor) -> Tensor:
         """Each point's value on its own path. `weights` broadcasts against `... x F`."""
-        return self._combine(self._blocks(U)[0], weights)
+        terms = self.terms(U)
+        return self._combine(terms, terms.angles.cos_(), weights)
 
     def value_and_gradient(self, U: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """`value`, and its `... x d` gradient in closed form."""
-        prior, data = self.gp.prior, self.gp.embedded[0]
-        blocks, coordinates, angles = self._blocks(U)
-        trend, waves, sections = weights.split(self._sizes, -1)
-        pull = prior.kernel.slope(coordinates, data, blocks[2]) * sections
-        slope = pull @ data - pull.sum(-1, keepdim=True) * coordinates
-        gradient = (slope - (angles.sin() * waves) @ self._frequencies.mT) @ prior.kernel.metric.mT
+        """`value` and `gradient` together."""
+        terms = self.terms(U)
+        return self._combine(terms, terms.angles.cos(), weights), self.gradient(U, weights, terms)
+
+    def gradient(self, U: Tensor, weights: Tensor, terms: _Terms | None = None) -> Tensor:
+        """The `... x d` gradient of `value`, in closed form. Pass `terms(U)` if it is at hand."""
+        gp, prior = self.gp, self.gp.prior
+        coordinates, _, angles, correlation = terms or self.terms(U)
+        trend, waves, sections = weights.split_with_sizes(self._sizes, -1)
+        pull = prior.kernel.slope(coordinates, gp.lifted, correlation) * sections
+        slope = torch.addcmul(pull @ gp.embedded[0], pull.sum(-1, True), coordinates, value=-1)
+        gradient = linear(slope - (angles.sin() * waves) @ self._frequencies, prior.kernel.metric)
         if prior.trend is not None:
             gradient = gradient + prior.trend.gradient(prior.straighten(U), trend)
         if prior.bend is not None:
             gradient = gradient * prior.bend.slope(U - prior.centre)
-        return self._combine(blocks, weights), gradient
+        return gradient
 
-    def _blocks(self, U: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+    def terms(self, U: Tensor) -> _Terms:
+        """The parts that values and gradients at `... x d` points share."""
         coordinates, trend = self.gp.prior.embed(U)
-        angles = coordinates @ self._frequencies + self._phases
-        sections = self.gp.prior.kernel(coordinates, self.gp.embedded[0])
-        return [trend, angles.cos(), sections], coordinates, angles
+        angles = linear(coordinates, self._frequencies, self._phases)
+        correlation = self.gp.prior.kernel.correlation(coordinates, self.gp.lifted)
+        return _Terms(coordinates, trend, angles, correlation)
 
-    def _combine(self, blocks: list[Tensor], weights: Tensor) -> Tensor:
-        parts = weights.split(self._sizes, -1)
-        trend, waves, sections = (
-            torch.linalg.vecdot(block, part) for block, part in zip(blocks, parts, strict=True)
-        )
-        return trend + waves + sections
+    def _combine(self, terms: _Terms, cosines: Tensor, weights: Tensor) -> Tensor:
+        trend, waves, sections = weights.split_with_sizes(self._sizes, -1)
+        value = vecdot(cosines, waves) + vecdot(terms.correlation, sections)
+        return value if self.gp.prior.trend is None else value + vecdot(terms.trend, trend)
 
 
 def mean_curvature(gp: FrozenGP, u: Tensor) -> Tensor:
@@ -120,6 +147,6 @@ def mean_curvature(gp: FrozenGP, u: Tensor) -> Tensor:
     basis = PathBasis(gp)
     with torch.enable_grad():
         copies = u.detach().expand(len(u), -1).clone().requires_grad_()
-        gradient = basis.value_and_gradient(copies, basis.mean_weights)[1]
+        gradient = basis.gradient(copies, basis.mean_weights)
         (hessian,) = torch.autograd.grad(gradient.diagonal().sum(), copies)
     return -(hessian + hessian.mT) / 2

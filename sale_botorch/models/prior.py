@@ -7,8 +7,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-# Below this exponent exp() is subnormal, and arithmetic on its result very slow.
-_SMALLEST_EXPONENT = -300.0
+# Exponents are to base 2, since on some processors torch's exp2 is three times as fast as its exp.
+_LOG2_E = math.log2(math.e)
+# Not far below this exponent results are subnormal, and arithmetic on them very slow.
+_SMALLEST_EXPONENT = -400.0
 
 
 @dataclass(frozen=True)
@@ -27,32 +29,41 @@ class Stationary:
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         """The `... x a x b` covariance of points already multiplied by the metric."""
-        exponent = _minus_half_square_distance(A, B)
+        return self.correlation(A, lift(B)) * self.variance
+
+    def correlation(self, A: Tensor, lifted: Tensor) -> Tensor:
+        """The kernel at unit variance, between `A` and the points that `lift` was given."""
+        exponent = _exponent(A, lifted)
         if self.nu == math.inf:
-            return exponent.clamp(_SMALLEST_EXPONENT, 0).exp() * self.variance
+            return exponent.clamp_(_SMALLEST_EXPONENT, 0).exp2_()
         r = self._radius(exponent)
         factor = 1.0 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3
-        return self.variance * factor * (-r).exp()
+        return factor * (-r).exp()
 
-    def slope(self, A: Tensor, B: Tensor, covariance: Tensor) -> Tensor:
-        """`s` such that the gradient of k(a, b) in a is `s * (b - a)`."""
+    def slope(self, A: Tensor, lifted: Tensor, correlation: Tensor) -> Tensor:
+        """`s` such that the gradient in a of the `correlation` of a and b is `s * (b - a)`."""
         if self.nu == math.inf:
-            return covariance
-        r = self._radius(_minus_half_square_distance(A, B))
+            return correlation
+        r = self._radius(_exponent(A, lifted))
         factor = 1 / r.clamp_min(1e-3) if self.nu == 0.5 else 3.0
         if self.nu == 2.5:
             factor = (1 + r) * (5 / 3)
-        return self.variance * factor * (-r).exp()
+        return factor * (-r).exp()
 
     def _radius(self, exponent: Tensor) -> Tensor:
-        return (-4 * self.nu * exponent).clamp(1e-30, _SMALLEST_EXPONENT**2).sqrt()
+        return (-4 * self.nu / _LOG2_E * exponent).clamp(1e-30, _SMALLEST_EXPONENT**2).sqrt()
 
 
-def _minus_half_square_distance(A: Tensor, B: Tensor) -> Tensor:
-    a, b = -0.5 * A.square().sum(-1, keepdim=True), -0.5 * B.square().sum(-1, keepdim=True)
-    # The norms ride along in the product, which saves two passes over its result.
-    left = torch.cat([A, a, torch.ones_like(a)], -1)
-    return left @ torch.cat([B, torch.ones_like(b), b], -1).mT
+def lift(B: Tensor) -> Tensor:
+    """`... x b x d` points as `... x (d + 2) x b`, so that one product gives all distances."""
+    norms = B.square().sum(-1, keepdim=True)
+    return (torch.cat([2 * B, -torch.ones_like(norms), -norms], -1) * (_LOG2_E / 2)).mT
+
+
+def _exponent(A: Tensor, lifted: Tensor) -> Tensor:
+    """-|a - b|² / 2, times log₂ e."""
+    norms = (A * A).sum(-1, keepdim=True)
+    return torch.cat([A, norms, torch.ones_like(norms)], -1) @ lifted
 
 
 @lru_cache
@@ -80,8 +91,8 @@ class Trend:
         """The `... x F` features of centred points."""
         rows, columns = monomial_pairs(X.shape[-1], X.device)
         H = self._homogeneous(X)
-        waves = (X @ self.frequencies + self.phases).cos()
-        return torch.cat([H[..., rows] * H[..., columns], waves], -1)
+        waves = (X @ self.frequencies).add_(self.phases).cos_()
+        return torch.cat([H.index_select(-1, rows) * H.index_select(-1, columns), waves], -1)
 
     def gradient(self, X: Tensor, weights: Tensor) -> Tensor:
         """The gradient of `(features * weights).sum(-1)`."""
@@ -147,6 +158,11 @@ class Prior:
         """A zero-mean prior without a trend."""
         return cls(centre, kernel, None, centre[:0], centre[:0])
 
+    @property
+    def trend_variance(self) -> Tensor:
+        """`F` prior variances of w."""
+        return self.trend_sd.square()
+
     def straighten(self, X: Tensor) -> Tensor:
         """The coordinates t of `... x d` points."""
         return X - self.centre if self.bend is None else self.bend(X - self.centre)
@@ -162,11 +178,11 @@ class Prior:
         stationary = self.kernel(first[0], second[0])
         if self.trend is None:
             return stationary
-        return stationary + (first[1] * self.trend_sd.square()) @ second[1].mT
+        return stationary + (first[1] * self.trend_variance) @ second[1].mT
 
     def variance(self, features: Tensor) -> Tensor:
         """The prior variance at points with these features."""
-        return self.kernel.variance + features.square() @ self.trend_sd.square()
+        return self.kernel.variance + features.square() @ self.trend_variance
 
     def pulled_back(self, shift: Tensor, scale: Tensor) -> "Prior":
         """The same prior as a function of u, where x = shift + scale * u."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch._checks import check_range
+from sale_botorch._runtime import even_rows
 from sale_botorch.models.frozen import FrozenGP
 
 # A GP on this many of the points bounds the variance from above, at a fraction of the cost.
@@ -35,21 +36,19 @@ class GuardedMean:
 
     def __init__(self, gp: FrozenGP, guard: SupportGuard | None) -> None:
         self.gp, self.guard, self._best = gp, guard, gp.supported_values.max()
-        count = len(gp.y)
         self._screen = None
-        if guard is not None and count > 2 * _SCREEN_POINTS:
-            rows = torch.arange(_SCREEN_POINTS, device=gp.y.device) * count // _SCREEN_POINTS
-            self._screen = gp.restricted(rows)
+        if guard is not None and len(gp.y) > 2 * _SCREEN_POINTS:
+            self._screen = gp.restricted(even_rows(gp.y, _SCREEN_POINTS))
 
     def __call__(self, U: Tensor) -> Tensor:
         """The value at `m x d` points."""
-        mean = self.gp.mean(U)
         if self.guard is None:
-            return mean
+            return self.gp.mean(U)
         if self._screen is None:
-            sd = self.gp.sd(U)
+            projected = self.gp.project(U)
+            mean, sd = self.gp.projected_mean(projected), self.gp.variance(projected).sqrt()
         else:
-            sd = self._screen.sd(U)
+            mean, sd = self.gp.mean(U), self._screen.sd(U)
             doubtful = sd > self.guard.sd
             sd[doubtful] = self.gp.sd(U[doubtful])
         capped = torch.minimum(mean, self._best + self.guard.headroom)

@@ -1,6 +1,7 @@
 """Exchange simulated annealing: draws from the annealed objective."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import choose_rows, normal, uniform
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.paths import PathBasis
-from sale_botorch.sampling.mixture import Mixture, covariance_factor, gumbel, pick
+from sale_botorch.sampling.mixture import Mixture, covariance_factor, gumbel
 
 # Each move scales its step by 2^u with u uniform on these ranges. This stands in for the paper's
 # secant adaptation, which depends on the chain's history and so does not keep the target.
@@ -110,25 +111,61 @@ def run_esa(
         generator: On the sample's device.
     """
     moves = _Moves(basis, sample, inside, settings, generator)
-    X, weights = state
-    halves = [int(2 * level >= len(temperatures)) for level in range(len(temperatures))]
-    counts = [settings.exchanges[half] for half in halves]
-    # A path is affine in its latent state, so pCN can act on the weights, and all of its noise
-    # goes through the Matheron solve at once.
-    noise = basis.deviations(basis.latent(sum(counts) * len(X), generator))
-    keep = math.sqrt(1 - settings.pcn_step**2)
-    kicks = (1 - keep) * basis.mean_weights + settings.pcn_step * noise
-    kicks = kicks.view(sum(counts), len(X), len(basis.mean_weights))
+    X, path = state.X.unsqueeze(1), moves.with_anchors(state.weights)
+    middle = -(-len(temperatures) // 2)
     langevin = round(settings.langevin_share * settings.proposals)
-    sizes = [settings.proposals - langevin + settings.auxiliary_proposals[half] for half in halves]
-    # Each path carries its values at the anchors, which pCN moves as it does the weights.
-    path, kicks = (torch.cat([w, w @ moves.at_anchors], -1) for w in (weights, kicks))
-    levels = temperatures, moves.pool_noise(len(X), sizes), kicks.split(counts)
-    for tau, pool_noise, level_kicks in zip(*levels, strict=True):
-        if langevin:
-            X = moves.langevin(X, path[:, :-_ANCHORS], tau, langevin)
-        X, path = moves.walk_and_exchange(X, path, tau, pool_noise, keep, level_kicks)
-    return EsaState(X, path[:, :-_ANCHORS])
+    for half, taus in enumerate([temperatures[:middle], temperatures[middle:]]):
+        pool = settings.proposals - langevin + settings.auxiliary_proposals[half]
+        # All that does not depend on the chains' states is drawn for many levels at once.
+        tau = X.new_tensor(taus).view(-1, 1, 1, 1)
+        drifts = moves.plan_langevin(tau, len(X), langevin)
+        walks = moves.plan_walks(tau, len(X), pool, settings.exchanges[half])
+        for drift, walk in zip(drifts, walks, strict=True):
+            if langevin:
+                X = moves.langevin(X, path[:, None, _ANCHORS:], drift)
+            X, path = moves.walk_and_exchange(X, path, walk)
+    return EsaState(X.squeeze(1), path[:, _ANCHORS:])
+
+
+class _Langevin(NamedTuple):
+    """One level's draws for `b` chains, each with its own point first among `k` candidates.
+
+    Args:
+        back: `b x 1 x d`, the way from the point to the centre.
+        steps: `b x k x d`, the way from the point to each candidate, but for the drift.
+        pull: `b x k x 1`, the drift per unit of preconditioned gradient.
+        lots: `b x k` Gumbel draws, times the temperature.
+    """
+
+    back: Tensor
+    steps: Tensor
+    pull: Tensor
+    lots: Tensor
+
+
+class _Walk(NamedTuple):
+    """One level's draws for `b` chains with `k` candidates each, and for `e` exchanges.
+
+    Args:
+        fixed, follows: Give the whitened centre, candidates and anchors as fixed + follows · z.
+        log_peak, precision: `b x 1`. Near the centre, the proposal's log density is log_peak -
+            precision · distance².
+        tau: The temperature.
+        lots: `b x k` Gumbel draws.
+        kicks: `e x b x (anchors + F)`, what each pCN proposal adds to the shrunken path.
+        auxiliary_lots: `e x b x (k + anchors)` Gumbel draws.
+        thresholds: `e x b x 1` log uniform draws, times the temperature.
+    """
+
+    fixed: Tensor
+    follows: Tensor
+    log_peak: Tensor
+    precision: Tensor
+    tau: Tensor
+    lots: Tensor
+    kicks: Tensor
+    auxiliary_lots: Tensor
+    thresholds: Tensor
 
 
 class _Moves:
@@ -142,94 +179,113 @@ class _Moves:
     def __init__(
         self, basis: PathBasis, sample: Tensor, inside: Mask, settings: ESA, generator: Generator
     ) -> None:
-        self.basis, self.inside, self.generator = basis, inside, generator
-        self.step, self.centre = settings.langevin_step, sample.mean(0)
-        self.factor = covariance_factor(sample, settings.jitter)
+        self.basis, self.inside, self.generator, self.settings = basis, inside, generator, settings
+        self.keep = math.sqrt(1 - settings.pcn_step**2)
+        self.centre = sample.mean(0)
+        self.colouring = covariance_factor(sample, settings.jitter).mT
+        self.covariance = self.colouring.mT @ self.colouring
         eye = torch.diag(torch.ones_like(self.centre))
-        self.whitening = torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
+        self.whitening = torch.linalg.solve_triangular(self.colouring, eye, upper=True)
         Z = (choose_rows(sample, _GLOBAL_POINTS, generator) - self.centre) @ self.whitening
         self.mixture = Mixture.fit(Z, _GLOBAL_COMPONENTS, generator)
         self.anchors = self.mixture.sample(_ANCHORS, generator)
-        points = self.centre + self.anchors @ self.factor.mT
-        self.at_anchors, self.anchors_inside = basis(points).mT, inside(points)
+        points = self.centre + self.anchors @ self.colouring
+        self.at_anchors, self.anchors_outside = basis(points).mT, ~inside(points)
         self.anchors_log_prob = self.mixture.log_prob(self.anchors)
 
-    def _scale(self, X: Tensor, tau: float, octaves: tuple[float, float]) -> Tensor:
-        exponent = octaves[0] + (octaves[1] - octaves[0]) * uniform(X, self.generator, len(X), 1, 1)
-        return math.sqrt(tau / 2) * exponent.exp2()
+    def with_anchors(self, weights: Tensor) -> Tensor:
+        """A path's values at the anchors, then its weights. pCN moves both alike."""
+        return torch.cat([weights @ self.at_anchors, weights], -1)
 
-    def langevin(self, X: Tensor, weights: Tensor, tau: float, count: int) -> Tensor:
-        """A MALA move with `count` proposals, which share the gradient at their centre."""
-        scale = self.step * self._scale(X, tau, _LANGEVIN_OCTAVES)
-        here = X.unsqueeze(1)
-        noise = normal(X, self.generator, len(X), count + 1, X.shape[-1])
-        # Offsets from the centre, in units of the step. Only the way from it has a drift.
-        back = noise[:, :1]
-        centre = here - (scale * back) @ self.factor.mT
-        gradient = self.basis.value_and_gradient(centre, weights.unsqueeze(1))[1]
-        drift = scale / tau * (gradient @ self.factor)
-        offsets = torch.cat([back, noise[:, 1:] + drift], 1)
-        candidates = here + (scale * (offsets - back)) @ self.factor.mT
-        values = self.basis(candidates) @ weights.unsqueeze(-1)
-        scores = (values / tau - offsets @ drift.mT).squeeze(-1)
-        chosen = pick(scores.masked_fill(~self.inside(candidates), -math.inf), self.generator)
-        return candidates.take_along_dim(chosen.view(-1, 1, 1), 1).squeeze(1)
+    def _scale(self, tau: Tensor, chains: int, octaves: tuple[float, float]) -> Tensor:
+        shares = uniform(tau, self.generator, len(tau), chains, 1, 1)
+        return (tau / 2).sqrt() * (octaves[0] + (octaves[1] - octaves[0]) * shares).exp2()
 
-    def pool_noise(self, chains: int, sizes: list[int]) -> list[tuple[Tensor, ...]]:
-        """For each level's centre and pool: normal draws, mixture draws, and which to take."""
-        like, lengths = self.centre, [size + 1 for size in sizes]
-        noise = normal(like, self.generator, chains, sum(lengths), len(like))
-        anywhere = self.mixture.sample(chains * sum(lengths), self.generator).view_as(noise)
-        far = uniform(like, self.generator, chains, sum(lengths), 1) < _GLOBAL_SHARE
-        return list(zip(*(part.split(lengths, 1) for part in (noise, anywhere, far)), strict=True))
+    def plan_langevin(self, tau: Tensor, chains: int, count: int) -> Iterator[_Langevin]:
+        """The draws for `count` proposals at each of `levels x 1 x 1 x 1` temperatures."""
+        shape = len(tau), chains, count + 1
+        scale = self.settings.langevin_step * self._scale(tau, chains, _LANGEVIN_OCTAVES)
+        noise = scale * normal(tau, self.generator, *shape, len(self.centre)) @ self.colouring
+        back, pull = -noise[:, :, :1], (scale.square() / tau).repeat(1, 1, count + 1, 1)
+        pull[:, :, 0] = 0
+        lots = tau[..., 0] * gumbel(tau, self.generator, *shape)
+        return map(_Langevin, back, noise + back, pull, lots)
 
-    def walk_and_exchange(
-        self,
-        X: Tensor,
-        path: Tensor,
-        tau: float,
-        draws: tuple[Tensor, ...],
-        keep: float,
-        kicks: Tensor,
-    ) -> tuple[Tensor, Tensor]:
+    def langevin(self, X: Tensor, weights: Tensor, draws: _Langevin) -> Tensor:
+        """A MALA move from `b x 1 x d` points, whose proposals share their centre's gradient."""
+        gradient = self.basis.gradient(X + draws.back, weights)
+        # Only the way from the centre has a drift.
+        steps = torch.addcmul(draws.steps, draws.pull, gradient @ self.covariance)
+        candidates = X + steps
+        scores = torch.bmm(weights, self.basis(candidates).mT)
+        scores = scores.baddbmm_(gradient, steps.mT, alpha=-1).squeeze(1) + draws.lots
+        chosen = torch.where(self.inside(candidates), scores, -math.inf).argmax(-1)
+        return candidates.take_along_dim(chosen.view(-1, 1, 1), 1)
+
+    def plan_walks(self, tau: Tensor, chains: int, size: int, exchanges: int) -> Iterator[_Walk]:
+        """The draws for a pool of `size` points, and for the exchanges, at each temperature."""
+        generator, basis, levels, dim = self.generator, self.basis, len(tau), len(self.centre)
+        shape, scale = (levels, chains, size + 1), self._scale(tau, chains, _WALK_OCTAVES)
+        near = uniform(tau, generator, *shape, 1) >= _GLOBAL_SHARE
+        anywhere = self.mixture.sample(math.prod(shape), generator).view(*shape, dim)
+        steps = torch.where(near, scale * normal(tau, generator, *shape, dim), anywhere)
+        # The first step leads to the centre, and the others go on from there.
+        (first, rest), (follows, local) = (t.split([1, size], 2) for t in (steps, near.to(tau)))
+        anchors = self.anchors.expand(levels, chains, -1, -1)
+        fixed = [first, torch.zeros_like(first), rest + local * first, anchors]
+        moving = [follows, torch.ones_like(follows), local * follows, 0 * anchors[..., :1]]
+        log_peak = math.log1p(-_GLOBAL_SHARE) - dim * (math.sqrt(math.tau) * scale[..., 0]).log()
+
+        # A path is affine in its latent state, so pCN can act on the weights, and all of its noise
+        # goes through the Matheron solve at once.
+        tries = levels, exchanges, chains
+        noise = self.settings.pcn_step * basis.deviations(basis.latent(math.prod(tries), generator))
+        kicks = self.with_anchors(noise.add_(basis.mean_weights, alpha=1 - self.keep))
+        return map(
+            _Walk,
+            torch.cat(fixed, 2),
+            torch.cat(moving, 2),
+            log_peak,
+            0.5 / scale[..., 0].square(),
+            tau.flatten(),
+            gumbel(tau, generator, *shape),
+            kicks.view(*tries, kicks.shape[-1]),
+            gumbel(tau, generator, *tries, size + 1 + _ANCHORS),
+            tau * uniform(tau, generator, *tries, 1).log(),
+        )
+
+    def walk_and_exchange(self, X: Tensor, path: Tensor, draws: _Walk) -> tuple[Tensor, Tensor]:
         """A random-walk move over a pool of points, then an exchange move for each kick.
 
         With the anchors, the pool is also an importance sample for the auxiliary draws, so one
         matrix of basis functions serves the whole level.
         """
-        generator, (chains, dim) = self.generator, X.shape
-        scale = self._scale(X, tau, _WALK_OCTAVES)
-        here = ((X - self.centre) @ self.whitening).unsqueeze(1)
-        noise, anywhere, far = draws
-        size = noise.shape[1] - 1
-        centre = torch.where(far[:, :1], anywhere[:, :1], here + scale * noise[:, :1])
-        Z = torch.cat([here, torch.where(far, anywhere, centre + scale * noise)[:, 1:]], 1)
-        pool = X.unsqueeze(1) + (Z - here) @ self.factor.mT
-        inside = torch.cat([self.inside(pool), self.anchors_inside.expand(chains, -1)], 1)
-        paths = torch.cat([path.unsqueeze(0), kicks]).transpose(0, 1)
-        at_pool = paths[..., :-_ANCHORS] @ self.basis(pool).mT
-        values = torch.cat([at_pool, paths[..., -_ANCHORS:]], -1)
-        values, *on_kicks = (values / tau).unbind(1)
+        chains, count = draws.lots.shape
+        here = (X - self.centre) @ self.whitening
+        Z = torch.addcmul(draws.fixed, draws.follows, here)
+        pool = X + (Z[:, 1 : count + 1] - here) @ self.colouring
+        outside = torch.cat([~self.inside(pool), self.anchors_outside.expand(chains, -1)], 1)
+        # Each path now starts with its values at the pool, and those at the anchors follow.
+        paths = torch.cat([path.unsqueeze(0), draws.kicks]).transpose(0, 1)
+        at_pool = torch.bmm(paths[..., _ANCHORS:], self.basis(pool).mT)
+        path, *kicks = torch.cat([at_pool, paths], -1).unbind(1)
 
         # The densities of both parts of the proposal, at the pool and then at the anchors.
-        offsets = torch.cat([Z, self.anchors.expand(chains, -1, -1)], 1) - centre
-        near = math.log1p(-_GLOBAL_SHARE) - dim * (math.sqrt(math.tau) * scale[..., 0]).log()
-        near = near - (offsets / scale).square().sum(-1) / 2
-        wide = self.mixture.log_prob(torch.cat([centre, Z], 1).flatten(0, 1)).view(chains, -1)
-        log_k = torch.logaddexp(near, wide[:, :1] + math.log(_GLOBAL_SHARE))
-        wide = torch.cat([wide[:, 1:], self.anchors_log_prob.expand(chains, -1)], 1)
-        log_q = torch.logaddexp(near, wide + math.log(_GLOBAL_SHARE))
-        scores = (values + log_k - log_q).masked_fill(~inside, -math.inf)
-        chosen = pick(scores[:, : size + 1], generator).unsqueeze(-1)
+        distances = torch.linalg.vector_norm(Z[:, 1:] - Z[:, :1], dim=-1).square_()
+        near = torch.addcmul(draws.log_peak, draws.precision, distances, value=-1)
+        wide = self.mixture.log_prob(Z[:, : count + 1].flatten(0, 1)).view(chains, -1)
+        near_pool, far = near[:, :count], wide + math.log(_GLOBAL_SHARE)
+        log_ratio = torch.logaddexp(near_pool, far[:, :1]) - torch.logaddexp(near_pool, far[:, 1:])
+        scores = torch.addcmul(path[:, :count], draws.tau, log_ratio + draws.lots)
+        chosen = scores.masked_fill_(outside[:, :count], -math.inf).argmax(-1, keepdim=True)
 
-        base = -torch.logaddexp(near, wide + math.log(_GLOBAL_SHARE + _ANCHORS / size))
-        base = base.masked_fill(~inside, -math.inf)
-        thresholds = uniform(X, generator, len(kicks), chains, 1).log()
-        lots = base + gumbel(X, generator, len(kicks), *base.shape)
-        for kick, on_kick, threshold, lot in zip(kicks, on_kicks, thresholds, lots, strict=True):
-            proposed = torch.add(on_kick, values, alpha=keep)
-            auxiliary, gain = (proposed + lot).argmax(-1, keepdim=True), proposed - values
-            accepted = threshold < gain.gather(-1, chosen) - gain.gather(-1, auxiliary)
-            values = torch.where(accepted, proposed, values)
-            path = torch.where(accepted, torch.add(kick, path, alpha=keep), path)
-        return pool.take_along_dim(chosen.unsqueeze(-1), 1).squeeze(1), path
+        wide = torch.cat([wide[:, 1:], self.anchors_log_prob.expand(chains, -1)], 1)
+        log_q = torch.logaddexp(near, wide + math.log(_GLOBAL_SHARE + _ANCHORS / (count - 1)))
+        lots = (draws.auxiliary_lots - log_q.masked_fill_(outside, math.inf)) * draws.tau
+        for kick, lot, threshold in zip(kicks, lots, draws.thresholds, strict=True):
+            proposed = torch.add(kick, path, alpha=self.keep)
+            auxiliary = (proposed[:, : count + _ANCHORS] + lot).argmax(-1, keepdim=True)
+            gain = proposed - path
+            accepted = threshold + gain.gather(-1, auxiliary) < gain.gather(-1, chosen)
+            path = torch.where(accepted, proposed, path)
+        return pool.take_along_dim(chosen.unsqueeze(-1), 1), path[:, count:]

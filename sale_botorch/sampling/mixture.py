@@ -65,17 +65,19 @@ class Mixture:
             return cls.single(centre, whole)
         Z = torch.linalg.solve_triangular(whole.mT, X - centre, upper=True, left=False)
         seeds = choose_rows(Z, components, generator)
-        shares = (-50 * (Z.unsqueeze(1) - seeds).square().sum(-1)).softmax(-1)
+        shares = (100 * seeds @ Z.mT - 50 * seeds.square().sum(-1, keepdim=True)).softmax(0)
+        # With these, one product gives the second moments of all components.
+        squares = (Z.unsqueeze(-1) * Z.unsqueeze(-2)).flatten(1)
         for _ in range(_EM_STEPS):
-            sizes = shares.sum(0) + 1e-9
-            means = shares.mT @ Z / sizes.unsqueeze(-1)
-            centred = Z - means.unsqueeze(1)
-            scatter = (centred * shares.mT.unsqueeze(-1)).mT @ centred / sizes.view(-1, 1, 1)
+            sizes = shares.sum(-1) + 1e-9
+            shares = shares / sizes.unsqueeze(-1)
+            means = shares @ Z
+            scatter = (shares @ squares).view(-1, dim, dim) - means.unsqueeze(-1) * means[:, None]
             # A component with few points would collapse on them, so it is made rounder.
             ridge = (dim / sizes).clamp_max(1).square().unsqueeze(-1) + 1e-8
             scatter = scatter + torch.diag_embed(1e-4 * ridge.expand(-1, dim))
             fitted = cls((sizes / count).log(), means, _factor(scatter, ridge))
-            shares = (fitted._log_scales - fitted._square_radii(Z) / 2).softmax(-1)
+            shares = (fitted._log_scales - fitted._square_radii(Z) / 2).softmax(0)
             shares = shares.masked_fill(shares < 1e-30, 0.0)
         return cls(fitted.log_weights, centre + means @ whole.mT, whole @ fitted.factors)
 
@@ -86,23 +88,34 @@ class Mixture:
         return Mixture(torch.cat(weights), torch.cat(means), torch.cat(factors))
 
     @cached_property
-    def _inverse_factors(self) -> Tensor:
+    def _whitening(self) -> tuple[Tensor, Tensor]:
+        """The affine map that whitens a point for all components at once."""
         eye = torch.diag(torch.ones_like(self.means[0]))
-        return torch.linalg.solve_triangular(self.factors, eye, upper=False)
+        inverses = torch.linalg.solve_triangular(self.factors, eye, upper=False)
+        return -(inverses @ self.means.unsqueeze(-1)).flatten(0, 1), inverses.flatten(0, 1)
 
     @cached_property
     def _log_scales(self) -> Tensor:
-        return self.log_weights - self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        """`k x 1`: each component's weighted log density at its mean."""
+        dim = self.means.shape[-1]
+        constant = math.lgamma((_DOF + dim) / 2) - math.lgamma(_DOF / 2)
+        log_volumes = self.factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        log_scales = self.log_weights - log_volumes + constant - dim / 2 * math.log(_DOF * math.pi)
+        return log_scales.unsqueeze(-1)
+
+    @cached_property
+    def _edges(self) -> Tensor:
+        return self.log_weights.softmax(0).cumsum(0)[:-1].contiguous()
 
     def _square_radii(self, X: Tensor) -> Tensor:
-        return ((X - self.means.unsqueeze(1)) @ self._inverse_factors.mT).square().sum(-1).mT
+        """`k x n`. With the points along the last dimension, torch's sums are vectorised."""
+        whitened = torch.addmm(*self._whitening, X.mT)
+        return whitened.square_().view(*self.means.shape, len(X)).sum(1)
 
     def log_joint(self, X: Tensor) -> Tensor:
         """The `n x k` log densities of a point and a component together."""
-        dim = X.shape[-1]
-        power = (_DOF + dim) / 2
-        constant = math.lgamma(power) - math.lgamma(_DOF / 2) - dim / 2 * math.log(_DOF * math.pi)
-        return self._log_scales + constant - power * (self._square_radii(X) / _DOF).log1p()
+        falls = self._square_radii(X).div_(_DOF).log1p_()
+        return torch.sub(self._log_scales, falls, alpha=(_DOF + X.shape[-1]) / 2).mT
 
     def log_prob(self, X: Tensor) -> Tensor:
         """The log density of `n x d` points."""
@@ -111,11 +124,10 @@ class Mixture:
     def spread(self, components: Tensor, generator: Generator) -> Tensor:
         """A Gaussian step shaped like each of the `n` given components."""
         noise = normal(self.means, generator, len(components), self.means.shape[-1], 1)
-        return (self.factors[components] @ noise).squeeze(-1)
+        return (self.factors.index_select(0, components) @ noise).squeeze(-1)
 
     def sample(self, n: int, generator: Generator) -> Tensor:
         """`n x d` draws."""
-        edges = self.log_weights.softmax(0).cumsum(0)[:-1].contiguous()
-        components = torch.bucketize(uniform(self.means, generator, n), edges)
+        components = torch.bucketize(uniform(self.means, generator, n), self._edges)
         stretch = normal(self.means, generator, n, _DOF).square().mean(-1, keepdim=True).rsqrt()
         return self.means[components] + stretch * self.spread(components, generator)

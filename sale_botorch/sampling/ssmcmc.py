@@ -83,7 +83,7 @@ def run_ssmcmc(
 
     def new_paths() -> LogDensity:
         basis = PathBasis(gp, settings.features, generator)
-        return partial(on_paths, basis, basis.weights(basis.latent(chains, generator)))
+        return partial(on_paths, basis, basis.mirrored(chains, generator))
 
     def adapted() -> Mixture:
         fitted = Mixture.fit(X, _COMPONENTS, generator).blend(laplace, _LAPLACE_SHARE)
