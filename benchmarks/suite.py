@@ -16,8 +16,8 @@ from benchmarks.run import Job, run_jobs
 # Tuning used seeds below 10 and above 1000.
 SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
-# The error estimate was scaled on seeds 101 to 205, so it is checked on others.
-VERDICT_SEEDS = (301, 302, 303, 304, 305)
+# The evidence's error was scaled on seeds 101 to 205, so the verdict is checked on others.
+VERDICT_SEEDS = (501, 502, 503, 504, 505)
 ABLATION_SEEDS = (11, 12, 13)
 
 TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
@@ -66,7 +66,12 @@ ABLATED = {
     "time_series": 90,
     "random_field": 115,
     "lotka_volterra": 160,
+    "rosenbrock6": 180,
+    "funnel6": 220,
+    "bimodal4": 180,
 }
+# (problem, calls, seeds): half of the paper's budgets on its simulated examples.
+SIMULATED = (("lotka_volterra", 460, range(101, 116)), ("random_field", 360, SEEDS))
 
 
 def _seeds(problem: str) -> tuple[int, ...]:
@@ -84,6 +89,11 @@ def _comparison() -> Iterator[Job]:
             budgets = {calls, FIXED_BUDGETS.get(problem, calls)}
             budgets |= {round(share * calls) for share in STARVED}
             yield from (Job("sale", problem, seed, tuple(budgets)) for seed in _seeds(problem))
+
+
+def _simulated() -> Iterator[Job]:
+    for problem, calls, seeds in SIMULATED:
+        yield from (Job("sale", problem, seed, (calls,)) for seed in seeds)
 
 
 def _defaults() -> Iterator[Job]:
@@ -125,6 +135,7 @@ PARTS: dict[str, Callable[[], Iterator[Job]]] = {
     "pyvbmc": _rival,
     "paper": _paper,
     "comparison": _comparison,
+    "simulated": _simulated,
     "defaults": _defaults,
     "verdict": _verdict,
     "robustness": _robustness,

@@ -1,7 +1,8 @@
-"""Checks of settings, made when they are built."""
+"""Checks of settings and of arguments."""
 
 import math
 from numbers import Integral, Real
+from typing import Any
 
 
 def check_range(owner: object, low: float, high: float = math.inf, *names: str) -> None:
@@ -40,3 +41,12 @@ def check_size(name: str, value: object) -> None:
     """Refuse an argument that is not a positive whole number."""
     if not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    """`value` as an int, or an error that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name}={value!r} is not an integer. Pass an int of at least {minimum}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name}={value!r} is too small. Pass an int of at least {minimum}.")
+    return int(value)

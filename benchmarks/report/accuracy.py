@@ -50,6 +50,11 @@ def budgets() -> str:
     return _by_budget([("sale", *case) for case in sorted(suite.FIXED_BUDGETS.items())])
 
 
+def simulated() -> str:
+    """`Config()` on the paper's simulated examples."""
+    return _by_budget([("sale", name, calls) for name, calls, _ in suite.SIMULATED])
+
+
 def paper() -> str:
     """`Config.paper()`."""
     return _by_budget(list(suite.PAPER))
@@ -125,4 +130,4 @@ def ablation() -> str:
     return table(["Change", *(f"`{p}`, {n}" for p, n in suite.ABLATED.items()), "Ratio"], rows)
 
 
-TABLES = (comparison, budgets, paper, robustness, loops, verdict, defaults, ablation)
+TABLES = (comparison, budgets, simulated, paper, robustness, loops, verdict, defaults, ablation)

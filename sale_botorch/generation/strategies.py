@@ -13,7 +13,7 @@ from sale_botorch.models.base import check_bounds
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import ModelReader
 from sale_botorch.sampling.esa import ESA
-from sale_botorch.sampling.ssmcmc import SSMCMC, run_ssmcmc
+from sale_botorch.sampling.ssmcmc import working_sample
 
 
 class SALESampling(SamplingStrategy):
@@ -64,7 +64,7 @@ class SALESampling(SamplingStrategy):
             gp, domain = self._read(self.model, self.bounds), Domain()
             generator, nothing = on_device(self._generator, gp.X), gp.X[:0]
             if X is None:
-                sample = run_ssmcmc(gp, SSMCMC().size, SSMCMC(), generator, domain.log_probability)
+                sample = working_sample(gp, generator)
             else:
                 sample = gp.to_unit(gp.check_points(X, "X")).clamp(0, 1)
             pending = nothing

@@ -15,10 +15,9 @@ from sale_botorch._runtime import draw_seed, one_thread, seeded
 from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.strategies import SALESampling
 from sale_botorch.models.base import check_bounds
-from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import ModelReader
 from sale_botorch.models.frozen import FrozenGP
-from sale_botorch.sampling.ssmcmc import SSMCMC, run_ssmcmc
+from sale_botorch.sampling.ssmcmc import working_sample
 
 # Distances count in millionths of the box, so that an optimiser's absolute tolerances stop it well
 # within the width of a narrow posterior.
@@ -70,8 +69,7 @@ class SALEAcquisition(AcquisitionFunction):
         gp, seed = self._read(self.model, self.bounds), int(self.seed)
         pending = gp.X[:0] if self.X_pending is None else self.X_pending.to(gp.X)
         if self._drawn_for != (gp, seed):
-            generator, settings = seeded(seed, "sample", device=gp.X.device), SSMCMC()
-            draws = run_ssmcmc(gp, settings.size, settings, generator, Domain().log_probability)
+            draws = working_sample(gp, seeded(seed, "sample", device=gp.X.device))
             self._drawn_for, self._sample = (gp, seed), gp.from_unit(draws)
             self._pending, self._targets = pending, gp.X[:0]
         if not torch.equal(pending, self._pending):

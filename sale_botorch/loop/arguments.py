@@ -10,7 +10,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from sale_botorch.results.arguments import check_integer
+from sale_botorch._checks import check_integer
 
 # An exact GP needs ever more points as dimensions are added, and cubic time in the points.
 MAX_PARAMETERS, MANY_PARAMETERS = 50, 20

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
@@ -103,6 +104,16 @@ class Engine:
         return state.fitted == len(observations) and self._config.stopping.met(
             state.review, tolerance, lambda: self.posterior(observations)
         )
+
+    def would_settle(self, observations: Observations, tolerance: float) -> bool:
+        """`settled`, tried on a copy, so that the run goes on as if unasked."""
+        twin = copy(self)
+        twin._seconds = dict(self._seconds)
+        settled = twin.settled(observations, tolerance)
+        if self._gp is not None and twin._state.fitted == len(observations):
+            # The copy has made the very fit that `posterior` would.
+            self._posterior = (len(observations), self._state.seen), twin.posterior(observations)
+        return settled
 
     def posterior(self, observations: Observations) -> SurrogatePosterior:
         """The posterior after a fit to all the observations. The run goes on as if unasked."""

@@ -13,11 +13,11 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 
+from sale_botorch._checks import check_integer
 from sale_botorch._extras import require
 from sale_botorch.loop import worker
 from sale_botorch.loop.arguments import check_callable, read_number
 from sale_botorch.loop.record import Query
-from sale_botorch.results.arguments import check_integer
 
 # Seconds between looks at the clocks, at the size of a cluster and, on Windows, at Ctrl-C.
 POLL_SECONDS = 0.25

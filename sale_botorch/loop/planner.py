@@ -43,12 +43,9 @@ class Planner:
 
     def reset_engine(self) -> None:
         """Forget the fit. The next step makes a new one from the record."""
-        self._engine = self._new_engine()
-
-    def _new_engine(self) -> Engine:
         space = self._settings.space
         has_gaps = any(parameter.has_gaps for parameter in space.parameters)
-        return Engine(
+        self._engine = Engine(
             space.dim,
             self._settings.config,
             self._settings.seed,
@@ -75,11 +72,8 @@ class Planner:
         """The stopping rule. It may bring a refresh forward, unless `peek` tries it on a copy."""
         if self._settings.tolerance == 0 or self.remaining_x0() or not self._designed():
             return False
-        engine, observations = self._engine, self.record.observations()
-        if peek:
-            engine = self._new_engine()
-            engine.load_state_dict(self._engine.state_dict(), observations)
-        return engine.settled(observations, self._settings.tolerance)
+        test = self._engine.would_settle if peek else self._engine.settled
+        return test(self.record.observations(), self._settings.tolerance)
 
     def can_fit(self) -> bool:
         return self._engine.ready(self.record.observations())

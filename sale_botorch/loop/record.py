@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.models.observations import Observations
-from sale_botorch.results.arguments import history_row
+from sale_botorch.results.evaluations import history_row
 from sale_botorch.space import Space
 from sale_botorch.space.values import STAND_IN, as_log_density
 

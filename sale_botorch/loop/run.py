@@ -10,13 +10,13 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
+from sale_botorch._checks import check_integer
 from sale_botorch._runtime import resolve_device
 from sale_botorch.loop import arguments, tables
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.driver import Driver
 from sale_botorch.loop.settings import Settings
 from sale_botorch.loop.storage.checkpoint import find_manifest, read_progress
-from sale_botorch.results.arguments import check_integer
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.space import Space
 

@@ -15,8 +15,7 @@ from sale_botorch.loop.interrupts import uninterrupted
 from sale_botorch.loop.progress import Bar, Step
 from sale_botorch.loop.record import Evaluation, Query
 from sale_botorch.loop.run import SALE
-from sale_botorch.loop.tables import RETURNED_NAN
-from sale_botorch.space.values import read_value
+from sale_botorch.space.values import RETURNED_NAN, read_value
 
 # The run stops if this many calls raise before any returns. A function that raises on half of the
 # box gets that far in one run of 4,000, and these errors do not mean a region at all.

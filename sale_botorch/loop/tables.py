@@ -16,9 +16,8 @@ from sale_botorch.loop.record import Evaluation, Point, Record
 from sale_botorch.space import Space
 from sale_botorch.space.arrays import as_array, find_column, named_columns, read_columns
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
-from sale_botorch.space.values import STAND_IN
+from sale_botorch.space.values import RETURNED_NAN, STAND_IN
 
-RETURNED_NAN = "returned NaN"
 ROWS_SHOWN = 3
 # Relative errors that rounding may add: to float32, and to the six digits of "%g".
 FLOAT32_ERROR, TEXT_ERROR = 1.2e-7, 1e-5

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sale_botorch._runtime import chunked
 from sale_botorch.models.noise import JITTER, Noise
-from sale_botorch.models.prior import Prior, lift
+from sale_botorch.models.prior import Prior, lift, pad
 from sale_botorch.models.tracking import TrackedRows
 
 # Points embedded by the prior, and their rows of k(U, X) L^-T.
@@ -144,7 +144,7 @@ class FrozenGP(Model):
     def _mean(self, U: Tensor) -> Tensor:
         coordinates, features = self.prior.embed(U)
         trend, sections = self.mean_weights
-        correlation = self.prior.kernel.correlation(coordinates, self.lifted)
+        correlation = self.prior.kernel.correlation(pad(coordinates), self.lifted)
         return features @ trend + correlation @ sections * self.prior.kernel.variance
 
     def project(self, U: Tensor) -> Projection:

@@ -88,7 +88,8 @@ class FramedKernel(Kernel):
         squares = (rows == columns) & (rows > 0)
         mean = squares * (-frame.fall * self.log_fall.exp() / 2)
         # The constant is free; linear terms move the mode by about one width of the frame.
-        sd = torch.where(rows > 0, self.log_quadratic.exp(), torch.where(columns > 0, 1.0, dim + 3))
+        sd = torch.where(columns > 0, 1, dim + 3).to(metric)
+        sd = torch.where(rows > 0, self.log_quadratic.exp(), sd)
         if self._harmonics:
             spectrum = self._orders() ** -self.curve_decay
             curves = (self.log_curve + self.log_curve_ard).exp().unsqueeze(-1) * spectrum

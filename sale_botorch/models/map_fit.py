@@ -11,7 +11,7 @@ from sale_botorch._minimise import minimise
 from sale_botorch._runtime import even_rows
 from sale_botorch.models.frozen import factorise
 from sale_botorch.models.noise import JITTER, PRIOR_WIDTHS
-from sale_botorch.models.prior import Prior, lift
+from sale_botorch.models.prior import Prior, lift, pad
 
 # Nats of log posterior: a smaller gain does not change which hyperparameters are plausible.
 _TOLERANCE = 0.03
@@ -54,7 +54,8 @@ def mll_closure(mll: Any) -> Callable[[], tuple[Tensor, tuple[Tensor, ...]]]:
     def closure() -> tuple[Tensor, tuple[Tensor, ...]]:
         variances = noise.law()(y, noise.known)
         value, outputs, slopes = _likelihood(model.prior(), U, y - model.offset, variances)
-        penalty = -sum(prior.log_prob(read(module)).sum() for _, module, prior, read, _ in priors)
+        terms = [prior.log_prob(read(module)).sum() for _, module, prior, read, _ in priors]
+        penalty = -torch.stack(terms).sum()
         gradients = torch.autograd.grad([*outputs, penalty], parameters, [*slopes, None])
         return (value + penalty).detach() / len(y), tuple(g / len(y) for g in gradients)
 
@@ -67,8 +68,8 @@ def _likelihood(
     """Minus the log marginal likelihood, the small tensors it depends on, and its slope in each."""
     (Z, features), kernel = prior.embed(U), prior.kernel
     with torch.no_grad():
-        lifted, scaled = lift(Z), features * prior.trend_sd
-        correlation = kernel.correlation(Z, lifted)
+        padded, lifted, scaled = pad(Z), lift(Z), features * prior.trend_sd
+        correlation = kernel.correlation(padded, lifted)
         covariance = torch.addmm(correlation, scaled, scaled.mT, beta=float(kernel.variance))
         factor, _ = factorise(covariance, noise)
         residuals = y - features @ prior.trend_mean
@@ -78,7 +79,7 @@ def _likelihood(
         # Twice the derivative in the kernel matrix. The rest is the chain rule.
         W = torch.cholesky_inverse(factor).mT.addr_(alpha, alpha, alpha=-1)
         signal = W.reshape(-1) @ correlation.view(-1) + JITTER * W.trace()
-        weighted, reach = kernel.slope(Z, lifted, correlation).mul_(W), W @ scaled
+        weighted, reach = kernel.slope(padded, lifted, correlation).mul_(W), W @ scaled
         pairs = [
             (kernel.variance, signal / 2),
             (Z, kernel.variance * (weighted @ Z - weighted.sum(-1, keepdim=True) * Z)),

@@ -13,6 +13,7 @@ from torch.nn.functional import linear
 
 from sale_botorch._runtime import normal, uniform
 from sale_botorch.models.frozen import FrozenGP
+from sale_botorch.models.prior import pad
 
 # The spectrum is followed until this share of the prior variance is left.
 _SPECTRAL_TAIL = 1e-15
@@ -41,6 +42,7 @@ class _Terms(NamedTuple):
     """What a path is made of at some points."""
 
     coordinates: Tensor
+    padded: Tensor
     trend: Tensor
     angles: Tensor
     correlation: Tensor
@@ -61,18 +63,20 @@ class PathBasis:
 
     def __init__(self, gp: FrozenGP, features: int = 0, generator: Generator | None = None) -> None:
         self.gp, kernel, dim = gp, gp.prior.kernel, gp.X.shape[-1]
-        self._frequencies, self._phases = gp.X.new_zeros(0, dim), gp.X.new_zeros(0)
+        self._frequencies, phases = gp.X.new_zeros(0, dim), gp.X.new_zeros(0)
         self._amplitudes = gp.X.new_zeros(0)
         if features and generator is not None:
             radii, shares = (gp.X.new_tensor(a) for a in _radial_rule(dim, kernel.nu, features))
             directions = normal(gp.X, generator, dim, features)
             self._frequencies = (directions * (radii / directions.norm(dim=0).clamp_min(1e-30))).mT
-            self._phases = 2 * math.pi * uniform(gp.X, generator, features)
+            phases = 2 * math.pi * uniform(gp.X, generator, features)
             self._amplitudes = (2 * kernel.variance * shares).sqrt()
         trend, sections = gp.mean_weights
         self._sizes = [len(trend), features, len(sections)]
-        self.mean_weights = self.join(trend, torch.zeros_like(self._phases), sections)
-        self._at_data = linear(gp.embedded[0], self._frequencies, self._phases).cos_()
+        self.mean_weights = self.join(trend, torch.zeros_like(phases), sections)
+        # Takes padded coordinates to the features' angles.
+        self._turns = torch.cat([self._frequencies.mT, torch.stack([0 * phases, phases])])
+        self._at_data = (pad(gp.embedded[0]) @ self._turns).cos_()
 
     def join(self, trend: Tensor, waves: Tensor, sections: Tensor) -> Tensor:
         """Coefficients from the weights on the trend, the Fourier features and k(x, X)."""
@@ -107,20 +111,20 @@ class PathBasis:
 
     def value(self, U: Tensor, weights: Tensor) -> Tensor:
         """Each point's value on its own path. `weights` broadcasts against `... x F`."""
-        terms = self.terms(U)
-        return self._combine(terms, terms.angles.cos_(), weights)
+        return self._combine(self.terms(U), weights)
 
     def value_and_gradient(self, U: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """`value` and `gradient` together."""
         terms = self.terms(U)
-        return self._combine(terms, terms.angles.cos(), weights), self.gradient(U, weights, terms)
+        gradient = self.gradient(U, weights, terms)
+        return self._combine(terms, weights), gradient
 
     def gradient(self, U: Tensor, weights: Tensor, terms: _Terms | None = None) -> Tensor:
         """The `... x d` gradient of `value`, in closed form. Pass `terms(U)` if it is at hand."""
         gp, prior = self.gp, self.gp.prior
-        coordinates, _, angles, correlation = terms or self.terms(U)
+        coordinates, padded, _, angles, correlation = terms or self.terms(U)
         trend, waves, sections = weights.split_with_sizes(self._sizes, -1)
-        pull = prior.kernel.slope(coordinates, gp.lifted, correlation) * sections
+        pull = prior.kernel.slope(padded, gp.lifted, correlation) * sections
         slope = torch.addcmul(pull @ gp.embedded[0], pull.sum(-1, True), coordinates, value=-1)
         gradient = linear(slope - (angles.sin() * waves) @ self._frequencies, prior.kernel.metric)
         if prior.trend is not None:
@@ -132,14 +136,21 @@ class PathBasis:
     def terms(self, U: Tensor) -> _Terms:
         """The parts that values and gradients at `... x d` points share."""
         coordinates, trend = self.gp.prior.embed(U)
-        angles = linear(coordinates, self._frequencies, self._phases)
-        correlation = self.gp.prior.kernel.correlation(coordinates, self.gp.lifted)
-        return _Terms(coordinates, trend, angles, correlation)
+        padded = pad(coordinates)
+        correlation = self.gp.prior.kernel.correlation(padded, self.gp.lifted)
+        return _Terms(coordinates, padded, trend, padded @ self._turns, correlation)
 
-    def _combine(self, terms: _Terms, cosines: Tensor, weights: Tensor) -> Tensor:
+    def _combine(self, terms: _Terms, weights: Tensor) -> Tensor:
+        """The values. This uses up `terms`, since fresh memory costs more than the arithmetic."""
         trend, waves, sections = weights.split_with_sizes(self._sizes, -1)
-        value = vecdot(cosines, waves) + vecdot(terms.correlation, sections)
+        value = _dot(terms.angles.cos_(), waves) + _dot(terms.correlation, sections)
         return value if self.gp.prior.trend is None else value + vecdot(terms.trend, trend)
+
+
+def _dot(block: Tensor, weights: Tensor) -> Tensor:
+    if block.shape == weights.shape and not (block.requires_grad or weights.requires_grad):
+        return block.mul_(weights).sum(-1)
+    return vecdot(block, weights)
 
 
 def mean_curvature(gp: FrozenGP, u: Tensor) -> Tensor:

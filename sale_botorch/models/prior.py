@@ -29,22 +29,22 @@ class Stationary:
 
     def __call__(self, A: Tensor, B: Tensor) -> Tensor:
         """The `... x a x b` covariance of points already multiplied by the metric."""
-        return self.correlation(A, lift(B)) * self.variance
+        return self.correlation(pad(A), lift(B)) * self.variance
 
-    def correlation(self, A: Tensor, lifted: Tensor) -> Tensor:
-        """The kernel at unit variance, between `A` and the points that `lift` was given."""
-        exponent = _exponent(A, lifted)
+    def correlation(self, padded: Tensor, lifted: Tensor) -> Tensor:
+        """The kernel at unit variance, between the points that `pad` and `lift` were given."""
+        exponent = padded @ lifted
         if self.nu == math.inf:
             return exponent.clamp_(_SMALLEST_EXPONENT, 0).exp2_()
         r = self._radius(exponent)
         factor = 1.0 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3
         return factor * (-r).exp()
 
-    def slope(self, A: Tensor, lifted: Tensor, correlation: Tensor) -> Tensor:
+    def slope(self, padded: Tensor, lifted: Tensor, correlation: Tensor) -> Tensor:
         """`s` such that the gradient in a of the `correlation` of a and b is `s * (b - a)`."""
         if self.nu == math.inf:
             return correlation
-        r = self._radius(_exponent(A, lifted))
+        r = self._radius(padded @ lifted)
         factor = 1 / r.clamp_min(1e-3) if self.nu == 0.5 else 3.0
         if self.nu == 2.5:
             factor = (1 + r) * (5 / 3)
@@ -55,15 +55,15 @@ class Stationary:
 
 
 def lift(B: Tensor) -> Tensor:
-    """`... x b x d` points as `... x (d + 2) x b`, so that one product gives all distances."""
+    """`... x b x d` points as `... x (d + 2) x b`: `pad(A) @ lift(B)` is -|a - b|² log₂(e) / 2."""
     norms = B.square().sum(-1, keepdim=True)
     return (torch.cat([2 * B, -torch.ones_like(norms), -norms], -1) * (_LOG2_E / 2)).mT
 
 
-def _exponent(A: Tensor, lifted: Tensor) -> Tensor:
-    """-|a - b|² / 2, times log₂ e."""
+def pad(A: Tensor) -> Tensor:
+    """Each point followed by its square norm and a one."""
     norms = (A * A).sum(-1, keepdim=True)
-    return torch.cat([A, norms, torch.ones_like(norms)], -1) @ lifted
+    return torch.cat([A, norms, torch.ones_like(norms)], -1)
 
 
 @lru_cache

@@ -17,12 +17,12 @@ _PATHS, _FEATURES, _POINTS = 64, 256, 512
 _RECENT = 15
 # One wild miss counts as this many standard deviations, at most.
 _WORST_MISS = 6.0
-# The most uncertain draws are cut back to this quantile. A GP's Gaussian errors overstate how far
-# a log density can rise in its tails, and exp() would let a few such draws decide the estimate.
-_TRUSTED_QUANTILE = 0.95
 # Forecasts miss part of the error, since calls go where the GP knows that it is unsure and not
-# where it is confidently wrong. These factors make up for that, as measured on the benchmarks.
-_UNSEEN_IN_TV, _UNSEEN_IN_EVIDENCE = 1.7, 2.1
+# where it is confidently wrong. On the benchmarks that part falls as the calls per parameter grow,
+# and equals the GP's own spread at this many.
+_CALLS_TO_TRUST = 20
+# The evidence's spread is widened for the same reason, by a factor measured there too.
+_UNSEEN_IN_EVIDENCE = 2.1
 # The share of an expected-posterior sample that stands in for the plug-in posterior's.
 _BULK = 0.8
 
@@ -54,8 +54,10 @@ def estimate_accuracy(
 ) -> Accuracy:
     """Compare the plug-in posterior with those of GP paths, widened by their `overconfidence`.
 
-    With e a path less the mean, the path's posterior has density exp(e) / E[exp(e)] with respect
-    to the plug-in one, and its evidence is larger by E[exp(e)].
+    With e a path less the mean, the path's evidence is larger by E[exp(e)]. Two laws whose log
+    ratio is Gaussian with sd s are erf(s / √8) apart in TV. That is averaged over the sample, with
+    s the sd of e at each point once each path's own level is taken off. Since it saturates, a few
+    wildly uncertain points in the tails count for no more than their mass.
 
     Args:
         gp: The GP.
@@ -67,10 +69,10 @@ def estimate_accuracy(
     sample = choose_rows(sample, min(len(sample), _POINTS), generator)
     basis = PathBasis(gp, _FEATURES, generator)
     errors = basis.deviations(basis.latent(_PATHS, generator)) @ basis(sample).mT
-    errors, sd = errors * overconfidence(gp, forecasts), errors.std(0).clamp_min(1e-300)
-    shifts = _UNSEEN_IN_EVIDENCE * (errors.logsumexp(-1) - math.log(len(sample)))
-    errors = errors * (sd.quantile(_TRUSTED_QUANTILE) / sd).clamp_max(1) * _UNSEEN_IN_TV
-    tv = float((errors.softmax(-1) - 1 / len(sample)).abs().sum(-1).median()) / 2
+    widening, (count, dim) = overconfidence(gp, forecasts), gp.X.shape
+    shifts = _UNSEEN_IN_EVIDENCE * ((widening * errors).logsumexp(-1) - math.log(len(sample)))
+    sd = (errors - errors.median(-1, keepdim=True).values).std(0)
+    tv = float((sd * (widening + _CALLS_TO_TRUST * dim / count) / math.sqrt(8)).erf().mean())
     feasibility = domain.feasibility
     edge = 0.0 if feasibility is None else float(doubtful_mass(feasibility, sample).mean())
     return Accuracy(min(tv + edge, 1.0), math.hypot(shifts.square().mean().sqrt(), edge))

@@ -11,9 +11,10 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from sale_botorch._checks import check_integer
 from sale_botorch._runtime import seeded
 from sale_botorch.results import exports, plots, summary, validation
-from sale_botorch.results.arguments import check_integer, history_row, training_data
+from sale_botorch.results.evaluations import history_row, training_data
 from sale_botorch.results.posterior import SurrogatePosterior
 from sale_botorch.space import Space
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 DRAWS = 4000
 # Contours need more to come out smooth.
 CORNER_DRAWS = 30_000
+# Draws go to the user's coordinates in place, so that only the answer grows with their number.
+_CONVERTED_AT_ONCE = 10_000
 LAWS = ("plugin", "expected")
 # What a posterior is judged by when no tolerance came with it, as from a user's own model.
 DEFAULT_TOLERANCE = 0.05
@@ -174,7 +177,10 @@ class Result:
             )
         if n == 0:
             return self.X.new_empty(0, self._space.dim)
-        return self._space.from_unit(self._posterior.sample(n, generator, law=law))
+        draws = self._posterior.sample(n, generator, law=law)
+        for part in draws.split(_CONVERTED_AT_ONCE):
+            part.copy_(self._space.from_unit(part))
+        return draws
 
     def log_prob(self, X: Any) -> Tensor:
         r"""The normalised log density of the plug-in posterior, -inf outside the bounds.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.space import Space
-from sale_botorch.space.values import as_log_density
+from sale_botorch.space.values import RETURNED_NAN, as_log_density
 
 if TYPE_CHECKING:
     from sale_botorch.results.result import Result
@@ -167,7 +167,7 @@ def failure_counts(causes: list[str]) -> list[str]:
 def _evaluation_counts(result: Result) -> list[str]:
     values = as_log_density(result.Y).squeeze(-1)
     causes = [
-        row["failure"] or "returned NaN"
+        row["failure"] or RETURNED_NAN
         for row, failed in zip(result.history, values.isnan(), strict=True)
         if failed
     ]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sale_botorch.results.summary import UNSEEN_MODES, failure_counts, with_error, wrap
 from sale_botorch.space import Space
-from sale_botorch.space.values import as_log_density, read_value
+from sale_botorch.space.values import RETURNED_NAN, as_log_density, read_value
 
 # If this many calls raise before any returns, the function is at fault and not the points.
 FIRST_FAILURES = 5
@@ -185,7 +185,7 @@ def _call(
         for x in X:
             try:
                 value, sd = read_value(log_density(space.argument(x)), noise_returned)
-                calls.append((value, sd, "returned NaN" if math.isnan(value) else None))
+                calls.append((value, sd, RETURNED_NAN if math.isnan(value) else None))
             except (Exception, SystemExit) as error:
                 calls.append((math.nan, None, f"{type(error).__name__}: {error}"))
                 raised += 1

@@ -102,6 +102,12 @@ def run_ssmcmc(
     return draws
 
 
+def working_sample(gp: FrozenGP, generator: Generator) -> Tensor:
+    """What a run's first refresh would draw under `Config()`, on the whole unit cube."""
+    settings = SSMCMC()
+    return run_ssmcmc(gp, settings.size, settings, generator, Domain().log_probability)
+
+
 def _starts(
     gp: FrozenGP, settings: SSMCMC, generator: Generator, laplace: Mixture, previous: Tensor | None
 ) -> Tensor:

@@ -13,6 +13,8 @@ from sale_botorch.space.arrays import as_array
 # Codes return -1e30, -1e300 and the like for "impossible". At this size float64 resolves only
 # 16,000 nats, so no usable log density is mistaken for one.
 STAND_IN = -1e20
+# The cause of failure that is recorded when a call returns NaN.
+RETURNED_NAN = "returned NaN"
 
 
 def as_log_density(Y: Tensor) -> Tensor:

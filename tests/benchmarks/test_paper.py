@@ -10,8 +10,14 @@ from benchmarks.paper.__main__ import RESULTS_DIR, main
 from benchmarks.paper.claims import CLAIMS, claims_table
 from benchmarks.paper.experiments import EXPERIMENTS
 from benchmarks.paper.presets import PRESETS
+from benchmarks.paper.screening import ScreenedDelta
 from benchmarks.paper.tasks import Task, read_record, run_tasks, unfinished
 from benchmarks.paper.traces import curves, find_peak, query_figures
+from sale_botorch.acquisition import WeightedVarianceReduction
+from sale_botorch.generation.situation import Situation
+from sale_botorch.models.domain import Domain
+from sale_botorch.models.freezing import freeze
+from tests.surrogates import make, points
 
 
 def test_every_preset_starts_from_the_same_design_and_survives_a_checkpoint(tmp_path):
@@ -29,6 +35,13 @@ def test_every_experiment_includes_the_default_at_the_papers_budget():
         assert any("default" in task.presets for task in experiment.tasks())
     found = {task.problem: (task.calls, task.seed) for task in EXPERIMENTS["analytic"].tasks()}
     assert [found[f"funnel{dim}"] for dim in (4, 6, 8)] == [(420, 5), (520, 5), (620, 3)]
+
+
+def test_screening_finds_nearly_the_highest_delta(generator):
+    gp, X = freeze(make("paper")), points(2000, seed=1)
+    point = ScreenedDelta().choose(Situation(gp, gp.to_unit(X), gp.X, Domain(), 0, 0.1, generator))
+    delta = WeightedVarianceReduction(gp, X)
+    assert delta(gp.from_unit(point)[None]) > 0.95 * delta(X.unsqueeze(-2)).max()
 
 
 def test_regrets_and_the_bo_share_by_hand():

@@ -17,10 +17,10 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
-from sale_botorch.models import LogDensityGP, PaperGP, PaperSurrogate, SupportGuard
+from sale_botorch.models import LogDensityGP, PaperGP, PaperSurrogate, SupportGuard, Surrogate
 from sale_botorch.models.fitting import fit_model, read_hyperparameters
 from sale_botorch.models.freezing import freeze
-from sale_botorch.models.map_fit import MapObjective
+from sale_botorch.models.map_fit import MapObjective, mll_closure
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.support import GuardedMean
 from tests.surrogates import BOUNDS, banana, fit, line_model, make, points
@@ -50,6 +50,27 @@ def test_the_quick_objective_and_gradient_are_gpytorchs():
     torch.testing.assert_close(
         gradient, torch.cat([s.flatten() for s in slopes]), atol=1e-4, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("kind", ["paper", "paper_matern"])
+def test_the_papers_quick_closure_is_gpytorchs(kind):
+    model = make(kind)
+    mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
+    value, gradients = mll_closure(mll)()
+    expected = -mll(model(*model.train_inputs), model.train_targets)
+    torch.testing.assert_close(value, expected.detach(), rtol=1e-6, atol=0)
+    slopes = torch.autograd.grad(expected, list(mll.parameters()))
+    torch.testing.assert_close(gradients, slopes, atol=1e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("part", ["shear", "harmonics", "bend", "noise_slope"])
+def test_the_default_model_works_with_any_part_switched_off(part):
+    X, test = points(40), points(20, seed=1)
+    gp = freeze(fit(LogDensityGP(X, banana(X), BOUNDS, settings=Surrogate(**{part: 0}))))
+    test = test[banana(test)[:, 0] > 36]
+    errors = gp.mean(gp.to_unit(test)) + gp.offset - banana(test)[:, 0]
+    assert errors.abs().max() < 0.2
+    assert gp.sd(gp.to_unit(test)).max() < 0.2
 
 
 def test_the_quick_fit_is_as_good_as_botorchs():

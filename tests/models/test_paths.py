@@ -65,3 +65,16 @@ def test_the_curvature_at_an_evaluated_point_matches_differences(kind):
     ]
     expected = torch.tensor(expected).double() / 4e-6
     torch.testing.assert_close(mean_curvature(gp, u), expected, atol=0.02 * expected.max(), rtol=0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_kept_rows_follow_new_values_pending_points_and_another_sample(kind):
+    first = freeze(make(kind), BOUNDS)
+    sample, other, new = (first.to_unit(points(70, seed)) for seed in (1, 2, 3))
+    pending, told = first.believing(new[:3]), first.extended(new[3], first.y[0])
+    steps = [first, pending, told, first, told.believing(new[4:])]
+    with torch.no_grad():
+        for gp, U in [*((gp, sample) for gp in steps), (told, other)]:
+            kept = gp.project_again(U)
+            torch.testing.assert_close(gp.variance(kept).sqrt(), gp.sd(U), atol=1e-5, rtol=1e-5)
+            torch.testing.assert_close(gp.projected_mean(kept), gp.mean(U), atol=1e-6, rtol=1e-6)

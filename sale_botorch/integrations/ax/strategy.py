@@ -24,7 +24,7 @@ from sale_botorch.integrations.ax.problem import Evaluation, Problem
 from sale_botorch.loop.arguments import read_seed
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.engine import Engine
-from sale_botorch.results.arguments import history_row
+from sale_botorch.results.evaluations import history_row
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 
 # Saved experiments hold these two names, so they can never change. Ax quotes the first when it

@@ -15,9 +15,9 @@ from cobaya.log import LoggedError
 from cobaya.model import LogPosterior
 from cobaya.sampler import Sampler
 
+from sale_botorch._checks import check_integer
 from sale_botorch.integrations.cobaya.parameters import Derived, plausible_ranges, reference_point
 from sale_botorch.loop.infer import infer
-from sale_botorch.results.arguments import check_integer
 from sale_botorch.results.result import DEFAULT_TOLERANCE, DRAWS, Result
 
 # What follows the output prefix in the names of our files.

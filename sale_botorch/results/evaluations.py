@@ -1,23 +1,13 @@
-"""Reading what users hand to a result."""
+"""The evaluations behind a result: their rows in its history, and those of a user's model."""
 
 from __future__ import annotations
 
 import math
-from numbers import Integral
 from typing import Any
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
-
-
-def check_integer(name: str, value: Any, minimum: int) -> int:
-    """`value` as an int, or an error that names the argument."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name}={value!r} is not an integer. Pass an int of at least {minimum}.")
-    if int(value) < minimum:
-        raise ValueError(f"{name}={value!r} is too small. Pass an int of at least {minimum}.")
-    return int(value)
 
 
 def history_row(branch: str, **known: Any) -> dict[str, Any]:

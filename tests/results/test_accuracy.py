@@ -1,0 +1,37 @@
+import math
+
+import pytest
+import torch
+from scipy import stats
+
+from sale_botorch.models.domain import Domain
+from sale_botorch.models.freezing import freeze
+from sale_botorch.results.accuracy import estimate_accuracy
+from tests.surrogates import line_model
+
+SAMPLE = torch.linspace(0.2, 1, 400, dtype=torch.float64).unsqueeze(-1)
+
+
+def estimate(sd, generator, miss=1.0):
+    """The estimate for a GP that knows nothing about the sample, after 100 calls elsewhere."""
+    x = torch.linspace(-9, -8, 100).tolist()
+    gp = freeze(line_model(x, [0.0] * 100, 0.002, sd**2))
+    forecasts = SAMPLE.new_tensor([[0.0, miss, 1.0]]).expand(20, 3)
+    return estimate_accuracy(gp, SAMPLE, forecasts, Domain(), generator)
+
+
+@pytest.mark.parametrize(("sd", "miss"), [(0.05, 1), (0.05, 3), (0.05, 0.1), (1, 1)])
+def test_rough_errors_give_the_tv_of_two_shifted_normals(sd, miss, generator):
+    shift = sd * (max(miss, 1) + 20 / 100)
+    expected = 2 * stats.norm.cdf(shift / 2) - 1
+    assert estimate(sd, generator, miss).tv == pytest.approx(expected, rel=0.06)
+
+
+def test_an_unknown_offset_blurs_the_evidence_and_not_the_posterior(generator):
+    x = torch.linspace(0, 1, 30).tolist()
+    gp = freeze(line_model(x, [0.0] * 30, 1e4, 1e4, noise=30.0))
+    forecasts = SAMPLE.new_tensor([[0.0, 1.0, 1.0]]).expand(20, 3)
+    accuracy = estimate_accuracy(gp, SAMPLE, forecasts, Domain(), generator)
+    assert accuracy.tv < 0.01
+    # The level's sd is 1, and 64 paths measure it to a tenth.
+    assert math.isclose(accuracy.log_evidence_sd, 2.1, rel_tol=0.3)
