@@ -20,8 +20,9 @@ _HEADROOM = 3.0
 # Draws are weighted by their variance to minus this power. TV grows with σ and then saturates, so
 # a plain sum of variances would follow a few wild draws.
 _DISCOUNT = 0.75
-# The bulk counts as known once its median σ is below this many nats.
-_KNOWN_SD = 0.3
+# Median σ, in nats. Below the first the bulk is known, and surveys no longer starve it. Below the
+# second the run is about to stop, so they double.
+_KNOWN_SD, _EXACT_SD = 0.12, 0.04
 # A survey widens the posterior by a factor in this range, mostly near its lower end.
 _SURVEY_STRETCH, _SURVEY_CANDIDATES = (1.7, 8.0), 8
 # A shoulder beats the Gaussian by this many nats, even with its own depth counted this much more.
@@ -69,7 +70,8 @@ class VarianceReduction:
         tilt: Draws are weighted by exp(tilt · μ), towards where the mass is likely to stay.
         stretch: Half of the candidates are moved out from the centre by a factor up to this.
             Points around the bulk pin down its shape better than points within it.
-        survey: Once the bulk is known, this share of calls looks further out for other mass.
+        survey: Once the bulk is known, this share of calls looks further out for other mass,
+            and twice this share once it is known almost exactly.
     """
 
     tilt: float = 0.35
@@ -92,7 +94,9 @@ class VarianceReduction:
         discount = _DISCOUNT * (variance + variance.median()).log()
         weights = (self.tilt * mean - discount).softmax(0)
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
-        surveying = variance.median() < _KNOWN_SD**2 and uniform(sample, generator, 1) < self.survey
+        sd = float(variance.median().sqrt())
+        share = self.survey * ((sd < _KNOWN_SD) + (sd < _EXACT_SD))
+        surveying = share > 0 and uniform(sample, generator, 1) < share
         if surveying and (point := _survey(situation, centre, candidates)) is not None:
             return point
         factors = 1 + (self.stretch - 1) * uniform(sample, generator, _CANDIDATES, 1)
