@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.files import RESULTS_DIR, write_atomically
+from benchmarks.markdown import table
 from benchmarks.metrics import SCORE_DRAWS, score
 from benchmarks.problems import get_problem
 
@@ -62,7 +63,7 @@ def measure(mode: str, seed: int, calls: int, sleep: float, workers: int) -> dic
     return {"seconds": round(seconds, 2), "tv": round(tv, 4), "failed": int(result.Y.isnan().sum())}
 
 
-def table(folder: Path) -> str:
+def summarise(folder: Path) -> str:
     """Medians over seeds. A speed-up compares the runs of one seed."""
     runs = {
         mode: {
@@ -71,7 +72,7 @@ def table(folder: Path) -> str:
         }
         for mode in MODES
     }
-    lines = ["| Mode | Seeds | Wall time (s) | Speed-up | TV |", "|---|---|---|---|---|"]
+    rows = []
     for mode, by_seed in runs.items():
         if not by_seed:
             continue
@@ -79,8 +80,8 @@ def table(folder: Path) -> str:
         ratios = [runs["serial"][seed]["seconds"] / by_seed[seed]["seconds"] for seed in paired]
         speed_up = f"{median(ratios):.2f}" if ratios else "-"
         seconds, tv = (median(run[key] for run in by_seed.values()) for key in ("seconds", "tv"))
-        lines.append(f"| {mode} | {len(by_seed)} | {seconds:.1f} | {speed_up} | {tv:.3f} |")
-    return "\n".join(lines)
+        rows.append([mode, len(by_seed), f"{seconds:.1f}", speed_up, tv])
+    return table(["Mode", "Seeds", "Wall time (s)", "Speed-up", "TV"], rows)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -103,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             record = measure(mode, seed, args.calls, args.sleep, args.workers)
             write_atomically(path, (json.dumps(record) + "\n").encode())
             print(f"{mode} seed {seed}: {record}", flush=True)
-    print(table(folder))
+    print(summarise(folder), end="")
     return 0
 
 

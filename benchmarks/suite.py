@@ -58,18 +58,17 @@ LOOPS = (
     ("loop_ours_q4", "funnel4", 200),
 )
 PAPER = (("sale_paper", "quartic4", 420), ("sale_paper", "bus", 520))
+# An early budget, and one near the end of a default run.
 ABLATED = {
-    "quartic6": 100,
-    "funnel4": 85,
-    "bimodal6": 125,
-    "skewed_scale": 55,
-    "time_series": 90,
-    "random_field": 115,
-    "lotka_volterra": 160,
-    "rosenbrock6": 180,
-    "funnel6": 220,
-    "bimodal4": 180,
+    "quartic6": (105, 140),
+    "funnel4": (75, 105),
+    "rosenbrock6": (150, 185),
+    "skewed_scale": (55, 75),
+    "time_series": (80, 110),
+    "lotka_volterra": (170, 240),
 }
+# Here each variant stops by itself, which shows whether it stops with a mode missed.
+TWO_MODES = "bimodal4"
 # (problem, calls, seeds): half of the paper's budgets on its simulated examples.
 SIMULATED = (("lotka_volterra", 460, range(101, 116)), ("random_field", 360, SEEDS))
 
@@ -128,7 +127,8 @@ def _paper() -> Iterator[Job]:
 def _ablation() -> Iterator[Job]:
     for seed in ABLATION_SEEDS:
         for name in ABLATIONS:
-            yield from (Job(f"ablation_{name}", p, seed, (n,)) for p, n in ABLATED.items())
+            yield from (Job(f"ablation_{name}", p, seed, n) for p, n in ABLATED.items())
+            yield Job(f"ablation_{name}", TWO_MODES, seed)
 
 
 PARTS: dict[str, Callable[[], Iterator[Job]]] = {

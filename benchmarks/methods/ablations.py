@@ -3,15 +3,21 @@
 from dataclasses import replace
 from functools import partial
 
-from benchmarks.methods import Method
-from benchmarks.methods.sale import run
+from benchmarks.methods import Method, Snapshot
+from benchmarks.methods.sale import run, run_with_defaults
+from benchmarks.problems import Problem
 from sale_botorch import Config
 
 _OURS, _PAPERS = Config(), Config.paper()
 
 
+def _run(config: Config, problem: Problem, seed: int, calls: list[int]) -> list[Snapshot]:
+    """With no budgets, the run stops by its own rule."""
+    return (run if calls else run_with_defaults)(problem, seed, calls, config=config)
+
+
 def _with(**parts: object) -> Method:
-    return partial(run, config=replace(_OURS, **parts))
+    return partial(_run, replace(_OURS, **parts))
 
 
 none = _with()

@@ -61,10 +61,13 @@ def run(problem: Problem, seed: int, calls: list[int], **options: Any) -> list[S
     return snapshots
 
 
-def run_with_defaults(problem: Problem, seed: int, calls: list[int]) -> list[Snapshot]:
+def run_with_defaults(
+    problem: Problem, seed: int, calls: list[int], **options: Any
+) -> list[Snapshot]:
     """`infer` with its default budget and tolerance; `calls` is ignored."""
     meter = Meter(problem.function(seed))
-    result = sale.infer(meter, problem.box, noise=problem.noise or None, seed=seed, progress=False)
+    options.setdefault("noise", problem.noise or None)
+    result = sale.infer(meter, problem.box, seed=seed, progress=False, **options)
     return [snapshot(problem, seed, meter, lambda: result)]
 
 

@@ -16,11 +16,9 @@ from benchmarks.paper.experiments import EXPERIMENTS
 from benchmarks.paper.galaxy_data import read_clusters
 from benchmarks.paper.output import save
 from benchmarks.paper.presets import PRESETS
-from benchmarks.paper.tasks import Task, read_record, run_tasks, unfinished
+from benchmarks.paper.tasks import RESULTS_DIR, Task, read_record, run_tasks, unfinished
 from benchmarks.paper.traces import DESIGN
 from benchmarks.problems import get_problem
-
-RESULTS_DIR = Path(__file__).parent / "results"
 
 
 def _parser() -> argparse.ArgumentParser:

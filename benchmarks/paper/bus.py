@@ -5,8 +5,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from benchmarks.markdown import table
 from benchmarks.paper.comparison import Report, Runs, report_tv
-from benchmarks.paper.output import add_legend, marginals, markdown, panels, plot_marginals
+from benchmarks.paper.output import add_legend, marginals, panels, plot_marginals
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.tasks import Record, Task
 from benchmarks.paper.traces import follow
@@ -56,11 +57,11 @@ def measure(task: Task) -> Record:
 
 def report(runs: Runs) -> Report:
     """TV over all seeds. The marginals and curves are those of each method's first seed."""
-    figures, table = report_tv(runs)
+    figures, errors = report_tv(runs)
     finished = {name: [r for r in found if not r["failure"]] for name, found in runs["bus"].items()}
     firsts = [(*PRESETS[name][:2], found[0]) for name, found in finished.items() if found]
     if not firsts:
-        return figures, table
+        return figures, errors
     reference = firsts[0][2]["reference"]
     laws = [(label, colour, record["posterior"]["marginals"]) for label, colour, record in firsts]
     figures["marginals"] = plot_marginals(list(BOX), [(*REFERENCE, reference["marginals"]), *laws])
@@ -74,4 +75,4 @@ def report(runs: Runs) -> Report:
         rows.append([label, record["seed"], f"{gaps[0].max():.2g}", f"{gaps[1:].max():.2g}"])
     add_legend(figures["curve"])
     header = ["Method", "Seed", "Largest error of the mean curve", "Of a band's end"]
-    return figures, f"{table}\n{markdown(header, rows)}"
+    return figures, f"{errors}\n{table(header, rows)}"

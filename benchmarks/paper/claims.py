@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.markdown import table
 from benchmarks.paper.experiments import ABLATED, ABLATIONS, RIVALS, SIMULATED, UNIMODAL, targets
 from benchmarks.paper.galaxies import PAIR
-from benchmarks.paper.output import markdown
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.tasks import read_records
 from benchmarks.paper.traces import BUDGETS, SEVERE_TV, curves, find_peak
@@ -203,4 +203,4 @@ CLAIMS = (
 
 def claims_table(out: Path) -> str:
     """The table for the records in this folder."""
-    return markdown(["The paper's claim", "Measured", "Verdict"], [c.row(out) for c in CLAIMS])
+    return table(["The paper's claim", "Measured", "Verdict"], [c.row(out) for c in CLAIMS])

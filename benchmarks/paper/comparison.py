@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.paper.output import add_legend, markdown, panels, quartiles
+from benchmarks.markdown import table
+from benchmarks.paper.output import add_legend, panels, quartiles
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.tasks import Record
 from benchmarks.paper.traces import DESIGN, SEVERE_TV, curves, find_peak
@@ -63,7 +64,7 @@ def final_table(runs: Runs, peaks: Mapping[str, float]) -> str:
             head = [problem, PRESETS[name].label, records[0]["calls"], len(records)]
             rows.append([*head, *map(quartiles, final.values()), severe, raised])
     header = ["Problem", "Method", "Calls", "Seeds", *(LABELS[metric] for metric in metrics)]
-    return markdown([*header, f"TV above {SEVERE_TV} (two-sided / paper's)", "Raised"], rows)
+    return table([*header, f"TV above {SEVERE_TV} (two-sided / paper's)", "Raised"], rows)
 
 
 def report_tv(runs: Runs) -> Report:

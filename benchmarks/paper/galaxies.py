@@ -5,12 +5,13 @@ from matplotlib.figure import Figure
 from scipy.special import softmax
 
 import sale_botorch as sale
+from benchmarks.markdown import table
 from benchmarks.methods.meter import Meter
 from benchmarks.paper.comparison import Report, Runs
 from benchmarks.paper.galaxy_data import KNOWN_GALAXIES, read_clusters
 from benchmarks.paper.galaxy_map import excesses, plot_map, residual_map
 from benchmarks.paper.galaxy_model import BOX, GalaxyModel
-from benchmarks.paper.output import marginals, markdown, plot_marginals, quartiles
+from benchmarks.paper.output import marginals, plot_marginals, quartiles
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.tasks import Record, Task
 from benchmarks.paper.traces import advance
@@ -80,7 +81,7 @@ def report(runs: Runs) -> Report:
         found = [record["methods"][name] for record in records if name in record["methods"]]
         cells = [quartiles([figures[key] for figures in found]) for key in COLUMNS]
         rows.append([PRESETS[name].label, first["calls"], len(found), *cells])
-    table = markdown(["Method", "Calls", "Seeds", *COLUMNS.values()], rows)
+    errors = table(["Method", "Calls", "Seeds", *COLUMNS.values()], rows)
     peaks = [
         [f"({x:.0f}, {y:.0f})", f"{peak['intensity']:.2f}", f"{peak['median']:.2f}"]
         + [f"{peak['rank']} of {peak['cells']}", f"{peak['positive']:.2f}"]
@@ -91,4 +92,4 @@ def report(runs: Runs) -> Report:
     figure = Figure(figsize=(6, 5), layout="constrained")
     plot_map(figure.add_subplot(), **first["map"])
     figures = {"marginals": plot_marginals(list(BOX), laws), "map": figure}
-    return figures, f"{table}\n{markdown(header, peaks)}"
+    return figures, f"{errors}\n{table(header, peaks)}"

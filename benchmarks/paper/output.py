@@ -1,4 +1,4 @@
-"""Figures and tables, as files."""
+"""What the experiments' figures and tables share."""
 
 import io
 from collections.abc import Iterable, Sequence
@@ -67,9 +67,3 @@ def quartiles(values: ArrayLike) -> str:
     if len(known) < 2:
         return f"{known[0]:.3g}" if len(known) else "none"
     return "{:.3g} [{:.3g}, {:.3g}]".format(*np.quantile(known, [0.5, 0.25, 0.75]))
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table."""
-    lines = [" | ".join(map(str, row)) for row in (header, ["---"] * len(header), *rows)]
-    return "".join(f"| {line} |\n" for line in lines)

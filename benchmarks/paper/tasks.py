@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.files import write_atomically
 from sale_botorch._extras import require
 
+RESULTS_DIR = Path(__file__).parent / "results"
 Record = dict[str, Any]
 # Enough for a simple regret of 1e-7.
 DECIMALS = 8

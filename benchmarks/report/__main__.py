@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from benchmarks.report import accuracy, curves, speed
-from benchmarks.report.markdown import fill
+from benchmarks.markdown import fill
+from benchmarks.report import accuracy, curves, paper, speed
 
 DOCS = Path(__file__).parents[2] / "docs"
 
-for page, module in (("benchmarks.md", accuracy), ("speed.md", speed)):
+for page, module in (("benchmarks.md", accuracy), ("speed.md", speed), ("paper.md", paper)):
     tables = {make.__name__: make() for make in module.TABLES}
     text = (DOCS / page).read_text(encoding="utf-8")
     (DOCS / page).write_text(fill(text, tables), encoding="utf-8")

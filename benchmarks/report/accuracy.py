@@ -4,9 +4,9 @@ import math
 from statistics import geometric_mean
 
 from benchmarks import suite
+from benchmarks.markdown import share, table
 from benchmarks.methods import ABLATIONS, Snapshot
 from benchmarks.records import at, middle, rival_calls
-from benchmarks.report.markdown import share, table
 
 
 def _worst(snapshots: list[Snapshot]) -> float:
@@ -117,17 +117,21 @@ def defaults() -> str:
 
 
 def ablation() -> str:
-    """Geometric means over seeds, and the ratio to `Config()` over all problems."""
-    means = {
-        name: [
-            geometric_mean([s["tv"] for s in at(f"ablation_{name}", problem)] or [math.nan])
-            for problem in suite.ABLATED
-        ]
-        for name in ABLATIONS
-    }
-    whole = geometric_mean(means["none"])
-    rows = [[f"`{name}`", *tvs, geometric_mean(tvs) / whole] for name, tvs in means.items()]
-    return table(["Change", *(f"`{p}`, {n}" for p, n in suite.ABLATED.items()), "Ratio"], rows)
+    """Geometric means over seeds, and their ratio to `Config()`'s over all problems."""
+
+    def means(name: str, budget: int) -> list[float]:
+        found = (at(f"ablation_{name}", p, calls[budget]) for p, calls in suite.ABLATED.items())
+        return [geometric_mean([s["tv"] for s in seeds] or [math.nan]) for seeds in found]
+
+    rows = []
+    for name in ABLATIONS:
+        cells = [f"{a:.3f}, {b:.3f}" for a, b in zip(means(name, 0), means(name, 1), strict=True)]
+        ratios = (geometric_mean(means(name, i)) / geometric_mean(means("none", i)) for i in (0, 1))
+        stops = [s["tv"] > 0.15 for s in at(f"ablation_{name}", suite.TWO_MODES)]
+        missed = f"{sum(stops)} of {len(stops)}"
+        rows.append([f"`{name}`", *cells, ", ".join(f"{r:.2f}" for r in ratios), missed])
+    columns = (f"`{name}` ({early}, {late})" for name, (early, late) in suite.ABLATED.items())
+    return table(["Change", *columns, "Ratio", f"`{suite.TWO_MODES}` stops above 0.15"], rows)
 
 
 TABLES = (comparison, budgets, simulated, paper, robustness, loops, verdict, defaults, ablation)

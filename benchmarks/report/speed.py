@@ -5,14 +5,21 @@ import math
 from statistics import geometric_mean
 from typing import Any
 
-from benchmarks import suite
-from benchmarks.records import at, middle
-from benchmarks.report.markdown import table
+from benchmarks.markdown import table
+from benchmarks.paper.tasks import RESULTS_DIR, read_records
+from benchmarks.paper.traces import BUDGETS
+from benchmarks.records import middle
 from benchmarks.speed.common import SPEED_DIR
 
 PHASES = {"fit": "Fit", "ssmcmc": "ssMCMC", "bo": "ESA", "ur": "UR", "final": "Final"}
-# Seconds for a whole run, as the paper reports them. The bus engine's include its likelihood.
-PAPERS_SECONDS = {"quartic4": "138", "bus": "about 900"}
+# Median seconds for a whole run of SALE and of log-GP entropy, from the paper's runtime table.
+PAPERS_SECONDS = {
+    "quartic4": (138, 74),
+    "quartic6": (202, 206),
+    "quartic8": (314, 462),
+    "random_field": (417, 361),
+    "lotka_volterra": (951, 896),
+}
 
 
 def _figures(name: str) -> dict[str, Any]:
@@ -68,11 +75,16 @@ def threads() -> str:
 
 def paper_times() -> str:
     """`Config.paper()` beside the paper's own times."""
-    rows = [
-        [f"`{name}`", n, f"{middle(at(method, name, n), 'cpu_seconds'):.0f}", PAPERS_SECONDS[name]]
-        for method, name, n in suite.PAPER
-    ]
-    return table(["Problem", "Calls", "Ours (CPU s)", "The paper's (wall s)"], rows)
+    rows = []
+    for name, theirs in PAPERS_SECONDS.items():
+        row = [f"`{name}`", BUDGETS[name]]
+        for preset, seconds in zip(("sale", "entropy"), theirs, strict=True):
+            records = read_records(RESULTS_DIR, preset, name, BUDGETS[name]).values()
+            ends = [record["snapshots"][-1] for record in records if not record["failure"]]
+            row += [f"{middle(ends, 'cpu_seconds'):.0f}", seconds]
+        rows.append(row)
+    header = ["SALE here", "In the paper", "Log-GP entropy here", "In the paper"]
+    return table(["Problem", "Calls", *header], rows)
 
 
 TABLES = (whole_runs, samplers, scaling, threads, paper_times)

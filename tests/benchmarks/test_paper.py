@@ -6,12 +6,12 @@ import pytest
 import torch
 
 import sale_botorch as sale
-from benchmarks.paper.__main__ import RESULTS_DIR, main
+from benchmarks.paper.__main__ import main
 from benchmarks.paper.claims import CLAIMS, claims_table
 from benchmarks.paper.experiments import EXPERIMENTS
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.screening import ScreenedDelta
-from benchmarks.paper.tasks import Task, read_record, run_tasks, unfinished
+from benchmarks.paper.tasks import RESULTS_DIR, Task, read_record, run_tasks, unfinished
 from benchmarks.paper.traces import curves, find_peak, query_figures
 from sale_botorch.acquisition import WeightedVarianceReduction
 from sale_botorch.generation.situation import Situation
@@ -118,4 +118,4 @@ def test_claims_use_paired_seeds_at_the_papers_budget_and_nothing_else(tmp_path)
 
 def test_the_docs_show_the_claims_as_the_records_have_them():
     page = RESULTS_DIR.parents[2] / "docs" / "paper.md"
-    assert claims_table(RESULTS_DIR) in page.read_text("utf-8"), "paste in the output of `claims`"
+    assert claims_table(RESULTS_DIR) in page.read_text("utf-8"), "run benchmarks.report"
