@@ -30,8 +30,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, experiment in EXPERIMENTS.items():
         add = commands.add_parser(name).add_argument
+        problems = (*experiment.problems, *experiment.on_request)
         add("--seeds", nargs="+", type=int, help="the replicates to run and report")
-        add("--problems", nargs="+", choices=experiment.problems, help="only these")
+        add("--problems", nargs="+", choices=problems, help="only these")
         add("--presets", nargs="+", choices=list(PRESETS), help="these methods instead")
         add("--calls", type=int, help="another budget than the paper's, with the initial design")
         add("--jobs", default=1, type=int, help="local processes to run at a time")

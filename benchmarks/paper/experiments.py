@@ -17,8 +17,9 @@ def targets(*families: str) -> tuple[str, ...]:
 
 
 UNIMODAL = targets("quartic", "funnel", "rosenbrock")
-SIMULATED = ("random_field", "lotka_volterra")
-ABLATED = ("funnel6", "bimodal8", *SIMULATED)
+# The paper does not say on which scale it searches the random field, so both are run.
+SIMULATED = ("random_field", "random_field_log", "lotka_volterra")
+ABLATED = ("funnel6", "bimodal8", "random_field_log", "lotka_volterra")
 RIVALS = ("sale", "gp-ucb", "gp-ucb+", "entropy", "variance")
 ABLATIONS = ("sale", "sale-ts", "sale-mc", "bo-only", "ur-only", "no-restriction")
 
@@ -34,6 +35,7 @@ class Experiment:
         seeds: How many to run by default. An 8D target takes at most three.
         measure: Does one task.
         joint: Whether all methods make one task, because they are scored together.
+        on_request: Further problems that may be asked for.
     """
 
     problems: tuple[str, ...]
@@ -42,6 +44,7 @@ class Experiment:
     seeds: int
     measure: Callable[[Task], Record] = traces.measure
     joint: bool = False
+    on_request: tuple[str, ...] = ()
 
     def tasks(
         self,
@@ -69,7 +72,7 @@ EXPERIMENTS = {
     "regret": Experiment(UNIMODAL, ("sale", "sale-ts", "sale-ucb"), report_regret, 5),
     "analytic": Experiment((*UNIMODAL, *targets("bimodal")), RIVALS, report_tv, 5),
     "simulated": Experiment(SIMULATED, RIVALS, report_tv, 3),
-    "ablations": Experiment(ABLATED, ABLATIONS, report_tv, 3),
+    "ablations": Experiment(ABLATED, ABLATIONS, report_tv, 3, on_request=("random_field",)),
     "bus": Experiment(("bus",), ("sale",), bus.report, 1, bus.measure),
     "galaxies": Experiment(
         ("galaxies",), galaxies.PAIR, galaxies.report, 1, galaxies.measure, joint=True

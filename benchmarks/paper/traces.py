@@ -22,6 +22,7 @@ BUDGETS = {
         for dim in (4, 6, 8)
     },
     "random_field": 720,
+    "random_field_log": 720,
     "lotka_volterra": 920,
     "bus": 520,
     "galaxies": 100,

@@ -12,6 +12,7 @@ _ANALYTIC = (analytic.quartic, analytic.funnel, analytic.rosenbrock, analytic.bi
 _SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     **{f"{make.__name__}{dim}": partial(make, dim) for make in _ANALYTIC for dim in (4, 6, 8)},
     "random_field": simulated.random_field,
+    "random_field_log": simulated.random_field_log,
     "lotka_volterra": simulated.lotka_volterra,
     "gaussian2": shapes.gaussian2,
     "cut_gaussian3": shapes.cut_gaussian3,

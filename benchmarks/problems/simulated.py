@@ -1,5 +1,6 @@
 """The paper's two simulated examples, with its generating values, priors and boxes."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import gamma, kv
 
-from benchmarks.problems.base import Problem
+from benchmarks.problems.base import Problem, Reference
 from benchmarks.problems.mcmc import mcmc_reference
 from benchmarks.problems.terms import normal_sum, predator_prey
 
@@ -74,6 +75,28 @@ def random_field() -> Problem:
         "nu": (0.5, 5),
     }
     return Problem("random_field", box, model, partial(mcmc_reference, start=truth, sweeps=300))
+
+
+def random_field_log() -> Problem:
+    """The same posterior, in the logs of the three scales, on which the paper states its priors."""
+    natural, scales = random_field(), slice(1, 4)
+
+    def to_logs(X: np.ndarray) -> np.ndarray:
+        X = X.copy()
+        X[:, scales] = np.log(X[:, scales])
+        return X
+
+    def model(X: np.ndarray) -> np.ndarray:
+        points = X.copy()
+        points[:, scales] = np.exp(X[:, scales])
+        return natural.model(points) + X[:, scales].sum(axis=1)
+
+    def reference(problem: Problem, rng: np.random.Generator) -> Reference:
+        return replace(natural.truth, draws=to_logs(natural.truth.draws))
+
+    names = ("mu", "log_delta", "log_sigma_f", "log_length", "nu")
+    box = dict(zip(names, map(tuple, to_logs(natural.bounds).T.tolist()), strict=True))
+    return Problem("random_field_log", box, model, reference)
 
 
 def lotka_volterra() -> Problem:

@@ -81,6 +81,15 @@ def test_random_field():
         assert problem.log_density(x) == pytest.approx(expected, rel=tolerance)
 
 
+def test_random_field_on_log_scales_is_the_same_posterior():
+    natural, logged = get_problem("random_field"), get_problem("random_field_log")
+    mu, delta, sigma, length, nu = x = [0.2, 0.08, 1.1, 0.13, 1.3]
+    value = logged.log_density([mu, *np.log([delta, sigma, length]), nu])
+    assert value == pytest.approx(natural.log_density(x) + np.log(delta * sigma * length))
+    assert logged.box["log_length"] == pytest.approx((np.log(0.01), 0))
+    assert (logged.box["mu"], logged.box["nu"]) == ((-4, 4), (0.5, 5))
+
+
 def test_arma_matches_its_joint_gaussian():
     y = np.random.default_rng(0).normal(size=30)
     for x in uniform_points(get_problem("time_series")):
