@@ -100,6 +100,7 @@ def infer(
         try:
             with Session(run, evaluator, callback, bool(progress)) as session:
                 stop_reason = _loop(session)
+                session.announce(stop_reason)
         except KeyboardInterrupt:
             if (result := interrupted_result(run)) is None:
                 raise

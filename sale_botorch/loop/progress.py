@@ -15,6 +15,11 @@ PHASES = {
     "bo": "optimising (BO)",
     "ur": "refining (UR)",
 }
+ENDINGS = {
+    "tolerance": "done early: the stopping rule is met",
+    "budget": "done: the budget is spent",
+    "callback": "stopped by the callback",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,10 @@ class Bar:
     def advance(self, best: float) -> None:
         self._bar.set_postfix_str(f"best={best:.6g}, {self._phase}", refresh=False)
         self._bar.update()
+
+    def end(self, stop_reason: str, best: float) -> None:
+        """Say why the run is over, since a bar that stops short looks like a crash."""
+        self._bar.set_postfix_str(f"best={best:.6g}, {ENDINGS[stop_reason]}")
 
     def close(self) -> None:
         self._bar.close()

@@ -78,6 +78,10 @@ class Session:
                 answer = answer.item()
             self._stop_requested |= answer is True
 
+    def announce(self, stop_reason: str) -> None:
+        """Leave the reason for stopping on the progress bar."""
+        self._bar.end(stop_reason, self._record.best)
+
     def __enter__(self) -> Session:
         return self
 

@@ -1,3 +1,4 @@
+import signal
 import tempfile
 
 import pytest
@@ -9,6 +10,14 @@ import sale_botorch as sale
 def rescue_folder(tmp_path_factory, monkeypatch):
     """Keep the rescue checkpoints of failing runs out of the system's temporary folder."""
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path_factory.mktemp("rescue")))
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_raises():
+    """A shell starts its background jobs with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

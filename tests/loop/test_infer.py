@@ -42,6 +42,7 @@ def test_a_gaussian_is_recovered_and_the_run_stops_early(infer, gaussian, capsys
     bar = capsys.readouterr().err
     assert f"{len(result.X)}/250" in bar
     assert "initial design" in bar
+    assert "done early" in bar.split("\r")[-1]
     assert f"best={result.Y.max():.6g}" in bar
 
 
