@@ -17,7 +17,7 @@ PAPERS_SECONDS = {
     "quartic4": (138, 74),
     "quartic6": (202, 206),
     "quartic8": (314, 462),
-    "random_field": (417, 361),
+    "random_field_log": (417, 361),
     "lotka_volterra": (951, 896),
 }
 

@@ -15,7 +15,8 @@ import sale_botorch as sale
 from benchmarks.problems import get_problem
 from benchmarks.speed.common import cpu_time, record
 
-REPEATS = 3
+# Single runs vary by a fifth on a shared machine.
+REPEATS = 9
 
 
 def main() -> None:
