@@ -42,7 +42,8 @@ def compare(model: GalaxyModel, task: Task) -> Record:
     results, draws, methods = {}, {}, {}
     for name in dict.fromkeys([*PAIR, *task.presets]):
         meter = Meter(model.log_density)
-        run = sale.SALE(BOX, seed=task.seed, config=PRESETS[name].config)
+        # The paper does not state its scale. Logs reproduce its errors, and natural scales do not.
+        run = sale.SALE(BOX, log_scale=list(BOX), seed=task.seed, config=PRESETS[name].config)
         advance(run, meter, task.calls)
         methods[name], results[name] = {"cpu_seconds": meter.cpu_seconds}, run.result()
         draws[name] = results[name].sample(DRAWS, law="expected").numpy()
