@@ -5,6 +5,7 @@ Example:
 """
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import os
@@ -27,19 +28,25 @@ from benchmarks.problems import PROBLEM_NAMES, get_problem
 CALL_SECONDS = 0.05
 # A kill comes up to this long after a call starts, which spans a step or two of the run.
 MAX_DELAY = 0.25
+HANG_SECONDS = 60
 
 
-def _job(folder: Path, name: str, calls: int, seed: int, started: Any = None) -> None:
-    """One attempt at the run. It notes each call as it starts, apart from the checkpoint."""
+def _job(
+    folder: Path, name: str, calls: int, seed: int, started: Any = None, hang_at: int = 0
+) -> None:
+    """One attempt at the run. It notes each call as it starts, apart from the checkpoint.
+
+    Its call number `hang_at` waits to be killed, so that a fast machine cannot finish first.
+    """
     torch.set_num_threads(1)
-    problem = get_problem(name)
+    problem, numbers = get_problem(name), itertools.count(1)
 
     def log_density(x: np.ndarray) -> float:
         with open(folder / "calls.jsonl", "a") as notes:
             notes.write(json.dumps(x.tolist()) + "\n")
         if started is not None:
             started.send(None)
-        time.sleep(CALL_SECONDS)
+        time.sleep(HANG_SECONDS if next(numbers) == hang_at else CALL_SECONDS)
         return problem.log_density(x)
 
     arguments = {"budget": calls, "tolerance": 0, "seed": seed, "progress": False}
@@ -67,7 +74,8 @@ def run_trial(folder: Path, name: str, calls: int, kills: int, seed: int) -> dic
     made = landed = lost = repeated = 0
     for moment in [*moments, None]:
         receiver, sender = context.Pipe(duplex=False)
-        job = context.Process(target=_job, args=(killed, name, calls, seed, sender))
+        hang_at = 0 if moment is None else calls - len(recorded)
+        job = context.Process(target=_job, args=(killed, name, calls, seed, sender, hang_at))
         job.start()
         sender.close()
         if moment is not None:
