@@ -59,15 +59,18 @@ class Bar:
     def begin(self, branch: str, best: float) -> None:
         """Show the phase of a call that is about to start, and may take an hour."""
         self._phase = PHASES.get(branch, branch)
-        self._bar.set_postfix_str(f"best={best:.6g}, {self._phase}")
+        self._show(best, self._phase)
 
     def advance(self, best: float) -> None:
-        self._bar.set_postfix_str(f"best={best:.6g}, {self._phase}", refresh=False)
+        self._show(best, self._phase, refresh=False)
         self._bar.update()
 
     def end(self, stop_reason: str, best: float) -> None:
         """Say why the run is over, since a bar that stops short looks like a crash."""
-        self._bar.set_postfix_str(f"best={best:.6g}, {ENDINGS[stop_reason]}")
+        self._show(best, ENDINGS[stop_reason])
 
     def close(self) -> None:
         self._bar.close()
+
+    def _show(self, best: float, status: str, refresh: bool = True) -> None:
+        self._bar.set_postfix_str(f"best={best:.6g}, {status}", refresh=refresh)
