@@ -23,18 +23,22 @@ def banded_covariance(scales: np.ndarray, correlation: float) -> np.ndarray:
     return toeplitz(correlation ** np.arange(len(scales))) * np.outer(scales, scales)
 
 
-def _scales(dim: int) -> np.ndarray:
+def scales(dim: int) -> np.ndarray:
+    """The standard deviations of the Quartic target's Gaussian core."""
     return 0.30 * 6 ** np.linspace(0, 1, dim)
 
 
+def tail_excess(X: np.ndarray) -> np.ndarray:
+    """By how much each squared coordinate lies beyond the tail radius, as a soft positive part."""
+    excess = ((X / scales(X.shape[1])) ** 2 - TAIL_RADIUS**2) / TAIL_SOFTNESS
+    return TAIL_SOFTNESS * np.logaddexp(0, excess)
+
+
 def _quartic_parts(dim: int) -> tuple[BatchDensity, Envelope]:
-    scales = _scales(dim)
-    core = gaussian_envelope(np.zeros(dim), banded_covariance(scales, 0.5))
+    core = gaussian_envelope(np.zeros(dim), banded_covariance(scales(dim), 0.5))
 
     def model(X: np.ndarray) -> np.ndarray:
-        excess = ((X / scales) ** 2 - TAIL_RADIUS**2) / TAIL_SOFTNESS
-        tails = TAIL_SOFTNESS * np.logaddexp(0, excess)
-        return core.log_height(X) - TAIL_WEIGHT * (tails**2).sum(axis=1)
+        return core.log_height(X) - TAIL_WEIGHT * (tail_excess(X) ** 2).sum(axis=1)
 
     return model, core
 
@@ -50,7 +54,7 @@ def bimodal(dim: int) -> Problem:
     first, first_envelope = _quartic_parts(dim)
     second = gaussian_envelope(
         mean=np.full(dim, np.sqrt(8 / dim)),
-        covariance=banded_covariance(SECOND_MODE_WIDTH * _scales(dim), 0.5),
+        covariance=banded_covariance(SECOND_MODE_WIDTH * scales(dim), 0.5),
         log_peak=-0.5 + (3 - dim) * np.log(SECOND_MODE_WIDTH),
     )
     return Problem(

@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -31,13 +32,16 @@ BELLMAN_TOLERANCE = 1e-9
 MAX_NEWTON_STEPS = 100
 
 
-def increment_probabilities(mu: float, r: float, omega: float) -> np.ndarray:
-    """The zero-inflated negative binomial on 0 to `MAX_INCREMENT`, its tail in the last entry."""
+def increment_probabilities(mu: Any, r: Any, omega: Any) -> np.ndarray:
+    """The zero-inflated negative binomial on 0 to `MAX_INCREMENT`, its tail in the last entry.
+
+    The parameters are numbers, or `n x 1` columns for `n` laws.
+    """
     j, odds = np.arange(MAX_INCREMENT), mu / (mu + r)
     log_ways = gammaln(j + r) - gammaln(r) - gammaln(j + 1)
     body = np.exp(log_ways + r * np.log1p(-odds) + j * np.log(odds))
-    probabilities = (1 - omega) * np.append(body, betainc(MAX_INCREMENT, r, odds))
-    probabilities[0] += omega
+    probabilities = (1 - omega) * np.hstack([body, betainc(MAX_INCREMENT, r, odds)])
+    probabilities[..., :1] += omega
     return probabilities
 
 
@@ -93,8 +97,8 @@ def replacement_log_odds(x: np.ndarray) -> np.ndarray:
     return solve_bellman(costs, replacement_cost, increment_probabilities(*mileage))
 
 
-def bus_problem(data: BusData) -> Problem:
-    """The posterior of the seven log parameters, given a fleet's transitions."""
+def tallies(data: BusData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How often an engine was replaced and kept in each state, and how often each step was made."""
     if data.increments.max() > MAX_INCREMENT or (data.states + data.increments).max() >= STATES - 1:
         raise ValueError(
             f"The model takes increments up to {MAX_INCREMENT} and states below {STATES - 1}, but "
@@ -103,6 +107,12 @@ def bus_problem(data: BusData) -> Problem:
     replaced = np.bincount(data.states[data.replaced], minlength=STATES)
     kept = np.bincount(data.states[~data.replaced], minlength=STATES)
     advanced = np.bincount(data.increments, minlength=MAX_INCREMENT + 1)
+    return replaced, kept, advanced
+
+
+def bus_problem(data: BusData) -> Problem:
+    """The posterior of the seven log parameters, given a fleet's transitions."""
+    replaced, kept, advanced = tallies(data)
 
     def log_likelihood(x: np.ndarray) -> float:
         log_odds = replacement_log_odds(x)

@@ -126,6 +126,15 @@ def _checked(
     )
 
 
+def chain_reference(
+    problem: Problem, first: Proposal, sweeps: int, rng: np.random.Generator
+) -> Reference:
+    """Adapt the proposal `first`, fix it, and keep `sweeps` draws from each chain."""
+    proposal = _adapt(problem, first, rng)
+    chains, log_weights = _run_chains(problem, proposal, BURN_IN_SWEEPS + sweeps, rng)
+    return _checked(problem, "MCMC", chains[:, BURN_IN_SWEEPS:], log_weights)
+
+
 def mcmc_reference(
     problem: Problem, rng: np.random.Generator, *, start: ArrayLike, sweeps: int = 1000
 ) -> Reference:
@@ -137,9 +146,7 @@ def mcmc_reference(
         start: A point in the basin of the main mode.
         sweeps: The number of draws kept from each chain.
     """
-    proposal = _adapt(problem, _laplace(problem, start), rng)
-    chains, log_weights = _run_chains(problem, proposal, BURN_IN_SWEEPS + sweeps, rng)
-    return _checked(problem, "MCMC", chains[:, BURN_IN_SWEEPS:], log_weights)
+    return chain_reference(problem, _laplace(problem, start), sweeps, rng)
 
 
 def stan_reference(problem: Problem, rng: np.random.Generator, *, draws: np.ndarray) -> Reference:

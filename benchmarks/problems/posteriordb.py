@@ -15,7 +15,8 @@ from benchmarks.problems.terms import columns, log_box, normal_sum, predator_pre
 LYNX_HARE_STEP = 0.1
 
 
-def _read(data_dir: str | Path | None, name: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def read(data_dir: str | Path | None, name: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """A posterior's data, and Stan's `n x d` draws from it."""
     data = json.loads(data_file(data_dir, f"posteriordb/{name}.json").read_bytes())
     path = data_file(data_dir, f"posteriordb/{name}_draws.csv")
     draws = np.loadtxt(path, delimiter=",", skiprows=1)
@@ -24,7 +25,7 @@ def _read(data_dir: str | Path | None, name: str) -> tuple[dict[str, np.ndarray]
 
 def kilpisjarvi(data_dir: str | Path | None) -> Problem:
     """A linear trend in summer temperature. Uncentred years give a correlation of -0.99999."""
-    data, draws = _read(data_dir, "kilpisjarvi")
+    data, draws = read(data_dir, "kilpisjarvi")
 
     def model(X: np.ndarray) -> np.ndarray:
         alpha, beta, sigma = columns(X)
@@ -40,7 +41,7 @@ def kilpisjarvi(data_dir: str | Path | None) -> Problem:
 
 def garch(data_dir: str | Path | None) -> Problem:
     """GARCH(1, 1) with a flat prior, and zero density where the process is not stationary."""
-    data, draws = _read(data_dir, "garch")
+    data, draws = read(data_dir, "garch")
 
     def model(X: np.ndarray) -> np.ndarray:
         mu, alpha0, alpha1, beta1 = X.T
@@ -57,7 +58,7 @@ def garch(data_dir: str | Path | None) -> Problem:
 
 def lynx_hare(data_dir: str | Path | None) -> Problem:
     """Predator and prey fitted to the Hudson's Bay Company's pelts, in the logs of all eight."""
-    data, draws = _read(data_dir, "lynx_hare")
+    data, draws = read(data_dir, "lynx_hare")
     times = np.append(0, data["ts"])
     log_pelts = np.log(np.vstack([data["y_init"], data["y"]])).T
 

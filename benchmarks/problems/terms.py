@@ -2,12 +2,19 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import exprel, kl_div
 
 
 def normal_sum(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> np.ndarray:
     """Independent normal log densities, broadcast and summed over the last axis."""
     z = np.subtract(x, mean) / sd
     return (-0.5 * z**2 - np.log(sd) - 0.5 * np.log(2 * np.pi)).sum(axis=-1)
+
+
+def deviance_residuals(counts: ArrayLike, means: np.ndarray) -> np.ndarray:
+    """Residuals whose squares are -2 times the Poisson log likelihood, up to a constant."""
+    deviance = 2 * kl_div(counts, np.maximum(means, np.finfo(float).tiny ** 0.5))
+    return np.sign(means - counts) * np.sqrt(np.maximum(deviance, 0))
 
 
 def columns(X: np.ndarray) -> np.ndarray:
@@ -54,3 +61,9 @@ def predator_prey(
             state = state + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         path.append(state)
     return np.transpose(path)
+
+
+def chain_response(first: ArrayLike, second: ArrayLike, t: ArrayLike) -> np.ndarray:
+    """(exp(-first t) - exp(-second t)) / (second - first), also where the two rates are equal."""
+    gap = np.abs(np.subtract(first, second))
+    return t * np.exp(-np.minimum(first, second) * t) * exprel(-gap * t)
