@@ -7,24 +7,18 @@ from typing import Any
 
 def check_range(owner: object, low: float, high: float = math.inf, *names: str) -> None:
     """Refuse a field that is not a number in [low, high]."""
-    for name in names:
-        value = getattr(owner, name)
-        if not isinstance(value, Real) or not low <= float(value) <= high:
-            raise ValueError(
-                f"{type(owner).__name__}.{name} must be a number from {low:g} to {high:g}, "
-                f"not {value!r}."
-            )
+    _check_fields(owner, names, Real, low, high, f"a number from {low:g} to {high:g}")
 
 
 def check_count(owner: object, low: int, *names: str) -> None:
     """Refuse a field that is not a whole number of at least `low`."""
+    _check_fields(owner, names, Integral, low, math.inf, f"a whole number of at least {low}")
+
+
+def _check_fields(owner: object, names: Any, kind: Any, low: float, high: float, what: str) -> None:
     for name in names:
-        value = getattr(owner, name)
-        if not isinstance(value, Integral) or int(value) < low:
-            raise ValueError(
-                f"{type(owner).__name__}.{name} must be a whole number of at least {low}, "
-                f"not {value!r}."
-            )
+        if not isinstance(value := getattr(owner, name), kind) or not low <= value <= high:
+            raise ValueError(f"{type(owner).__name__}.{name} must be {what}, not {value!r}.")
 
 
 def check_part(owner: object, name: str, *members: str) -> None:
@@ -50,3 +44,19 @@ def check_integer(name: str, value: Any, minimum: int) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name}={value!r} is too small. Pass an int of at least {minimum}.")
     return int(value)
+
+
+def read_number(name: str, value: Any, expected: str) -> float:
+    """`value` as a finite float that is not negative."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name}={value!r} is not a number. Pass {expected}.")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name}={value!r} is out of range. Pass {expected}.")
+    return float(value)
+
+
+def check_callable(name: str, function: Any) -> None:
+    if not callable(function):
+        raise TypeError(f"{name}={function!r} is not callable. Pass a function of one argument.")

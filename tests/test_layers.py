@@ -1,17 +1,24 @@
 import ast
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import sale_botorch
 
 LAYERS = [
     "space",
+    "likelihoods",
     "models",
     "sampling",
     "acquisition",
     "generation",
     "results",
     "loop",
+    "storage",
+    "evaluation",
+    "runs",
     "integrations",
+    "cli",
 ]
 ROOT = Path(sale_botorch.__file__).parent
 
@@ -38,5 +45,36 @@ def test_a_layer_imports_only_from_those_above_it():
         for module in imported_modules(path)
         if module.split(".")[0] == "sale_botorch"
     ]
-    assert {layer for _, layer in edges} >= set(LAYERS[:-1])
+    assert {layer for _, layer in edges} >= {"space", "loop", "storage", "runs"}
     assert [(path, layer) for path, layer in edges if rank(layer) > rank(path.parts[0])] == []
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    paths = {module_name(path): path for path in ROOT.rglob("*.py")}
+    graph = {
+        name: {m if m in paths else m.rpartition(".")[0] for m in imported_modules(path)} - {name}
+        for name, path in paths.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("sale_botorch.loop.algorithm") < order.index("sale_botorch.runs.infer")
+
+
+def test_no_file_reaches_into_the_private_state_of_another():
+    defined, used = {}, {}
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                defined.setdefault(node.name, set()).add(path)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                    used.setdefault(node.attr, set()).add(path)
+                elif isinstance(node.ctx, ast.Store):
+                    defined.setdefault(node.attr, set()).add(path)
+    assert "_run" in used
+    # A name that we define nowhere belongs to a library.
+    assert {name: paths for name, paths in used.items() if paths - defined.get(name, paths)} == {}

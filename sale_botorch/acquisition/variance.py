@@ -1,6 +1,5 @@
 """Monte Carlo Δ: the variance that an evaluation would take off the posterior's bulk."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from sale_botorch.acquisition.base import FrozenAcquisition
-from sale_botorch.models.frozen import FrozenGP, Projection
+from sale_botorch.models.gp_belief import variance_reduction
 from sale_botorch.sampling.ssmcmc import sample_expected_posterior
 
 # Sample points per block of the cross-covariance, which bounds its memory.
@@ -57,26 +56,6 @@ class WeightedVarianceReduction(FrozenAcquisition):
         weights = (self.bo_probability * gp.mean(sample)).softmax(0)
         blocks = zip(map(gp.project, sample.split(_BLOCK)), weights.split(_BLOCK), strict=True)
         return variance_reduction(gp, U, blocks, self.centred).to(X)
-
-
-def variance_reduction(
-    gp: FrozenGP, U: Tensor, sample: Iterable[tuple[Projection, Tensor]], centred: bool
-) -> Tensor:
-    """Δ of `batch x q x d` points, over blocks of a projected sample with their weights."""
-    projected = gp.project(U)
-    (coordinates, features), rows = projected
-    flat = (coordinates.flatten(0, -2), features.flatten(0, -2)), rows.flatten(0, -2)
-    first, second = U.new_zeros(*U.shape[:-1], 1), U.new_zeros(())
-    for block, weights in sample:
-        cross = gp.covariance(flat, block).view(*U.shape[:-1], -1)
-        first = first + cross @ weights.unsqueeze(-1)
-        second = second + (cross * weights) @ cross.mT
-    moment = second - first @ first.mT if centred else second
-    noise = gp.noise(gp.mean(U), gp.typical_known)
-    if U.shape[-2] == 1:
-        return moment[..., 0, 0] / (gp.variance(projected) + noise)[..., 0]
-    ratio = torch.linalg.solve(gp.joint_covariance(projected, noise), moment)
-    return ratio.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
 @acqf_input_constructor(WeightedVarianceReduction)

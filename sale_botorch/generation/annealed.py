@@ -26,7 +26,6 @@ class AnnealedObjective:
         check_part(self, "esa", "temperatures")
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
         sample, generator, esa = situation.sample, situation.generator, self.esa
         starts = sample[situation.searchable(sample)]
         inside = situation.searchable

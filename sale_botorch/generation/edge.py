@@ -26,7 +26,7 @@ def choose_on_edge(situation: Situation) -> Tensor | None:
     if feasibility is None:
         return None
     edge = doubtful_mass(feasibility, sample).mean()
-    share = (edge / (edge + _TV_PER_SD * situation.gp.sd(sample).mean())).clamp_max(_MAX_SHARE)
+    share = (edge / (edge + _TV_PER_SD * situation.belief.sd(sample).mean())).clamp_max(_MAX_SHARE)
     if uniform(sample, situation.generator, 1) >= share:
         return None
     # A random choice among the most doubtful, so that a batch spreads along the edge.

@@ -30,7 +30,6 @@ class MonteCarloReduction:
             check_count(self, 1, "candidates")
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
         gp, points = situation.gp, situation.sample.unique(dim=0)
         if self.candidates is not None and self.candidates < len(points):
             points = choose_rows(points, self.candidates, situation.generator)

@@ -14,8 +14,8 @@ from sale_botorch.generation.annealed import AnnealedObjective
 from sale_botorch.generation.edge import choose_on_edge
 from sale_botorch.generation.reduction import VarianceReduction
 from sale_botorch.generation.situation import Branch, Situation
+from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.frozen import FrozenGP
 from sale_botorch.sampling.esa import ESA
 
 # The refinement does the last of the climbing, so a short, steep schedule serves as well.
@@ -54,7 +54,7 @@ class Policy:
 
     def choose(
         self,
-        gp: FrozenGP,
+        gp: Belief,
         sample: Tensor,
         pending: Tensor,
         failed: Tensor,
@@ -64,12 +64,12 @@ class Policy:
         """A point that repeats no call. All points are on the unit cube.
 
         Args:
-            gp: The GP of the finite values.
+            gp: The belief about the log density.
             sample: `s x d` expected-posterior draws.
             pending: `m x d` points whose values have not come back.
             failed: `f x d` points that gave no finite value.
             domain: Where the density may be positive.
-            generator: On the GP's device.
+            generator: On its device.
         """
         probability, taken = self.allocation(gp), torch.cat([gp.X, pending, failed])
         situation = Situation(
@@ -88,8 +88,9 @@ class Policy:
 
 def _nearby(situation: Situation) -> Tensor | None:
     """The last resort, once every point of the sample is taken: one close to the incumbent."""
-    centre, generator, count = situation.gp.incumbent.clamp(0, 1), situation.generator, 256
+    belief, generator, count = situation.belief, situation.generator, 256
+    centre = belief.incumbent.clamp(0, 1)
     sizes = 10 ** (-6 * uniform(centre, generator, count, 1))
     points = centre + sizes * normal(centre, generator, count, len(centre))
     points = points[situation.domain.permits(points)]
-    return situation.best_new(points, situation.gp.mean(points) + situation.gp.sd(points).log())
+    return situation.best_new(points, belief.mean(points) + belief.sd(points).log())

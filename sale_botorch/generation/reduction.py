@@ -8,7 +8,6 @@ from torch import Tensor
 from sale_botorch._checks import check_range
 from sale_botorch._runtime import choose_rows, chunked, uniform
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
-from sale_botorch.acquisition.variance import variance_reduction
 from sale_botorch.generation.situation import Situation
 from sale_botorch.sampling.mixture import covariance_factor, pick
 
@@ -36,7 +35,6 @@ class ProxyReduction:
     """The paper's rule: the point of the sample with the highest p μ + log σ."""
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
         gp, sample = situation.gp, situation.sample
         proxy = UncertaintyReduction(gp, situation.bo_probability)
         for points in (_shortlist(situation), sample):
@@ -83,14 +81,11 @@ class VarianceReduction:
         check_range(self, 1, 100, "stretch")
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
-        gp, generator = situation.gp, situation.generator
-        sample = situation.sample
+        belief, sample, generator = situation.belief, situation.sample, situation.generator
         if len(sample) > _MAX_DRAWS:
             sample = choose_rows(sample, _MAX_DRAWS, generator)
-        projected = gp.project(sample)
-        variance = gp.variance(projected)
-        mean = gp.projected_mean(projected).clamp_max(gp.supported_values.max() + _HEADROOM)
+        mean, variance, lesson = belief.probe(sample)
+        mean = mean.clamp_max(belief.best + _HEADROOM)
         discount = _DISCOUNT * (variance + variance.median()).log()
         weights = (self.tilt * mean - discount).softmax(0)
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
@@ -102,9 +97,8 @@ class VarianceReduction:
         factors = 1 + (self.stretch - 1) * uniform(sample, generator, _CANDIDATES, 1)
         factors[_CANDIDATES // 2 :] = 1
         candidates = centre.lerp(candidates, factors).clamp(0, 1)
-        delta = variance_reduction(gp, candidates.unsqueeze(-2), [(projected, weights)], True)
-        scores = delta.clamp_min(1e-300).log() + situation.domain.log_probability(candidates)
-        return situation.best_new(candidates, scores)
+        scores = lesson(candidates, weights).clamp_min(1e-300).log()
+        return situation.best_new(candidates, scores + situation.domain.log_probability(candidates))
 
 
 def _survey(situation: Situation, centre: Tensor, draws: Tensor) -> Tensor | None:
@@ -114,15 +108,15 @@ def _survey(situation: Situation, centre: Tensor, draws: Tensor) -> Tensor | Non
     have it, which is how the foot of another mode looks. The choice goes by distance and not by σ,
     because a GP that fits one mode exactly has no doubt left.
     """
-    gp, generator, factor = situation.gp, situation.generator, covariance_factor(draws)
+    belief, generator, factor = situation.belief, situation.generator, covariance_factor(draws)
 
     def whitened(U: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor.mT, U - centre, upper=True, left=False)
 
-    excess = _SHOULDER_DEPTH * (gp.y - gp.y.max()) + whitened(gp.X).square().sum(-1) / 2
-    excess = excess.masked_fill(gp.y < gp.noise.level, -torch.inf)
+    excess = _SHOULDER_DEPTH * (belief.y - belief.y.max()) + whitened(belief.X).square().sum(-1) / 2
+    excess = excess.masked_fill(belief.y < belief.level, -torch.inf)
     if excess.max() > _SHOULDER_EXCESS and uniform(draws, generator, 1) < _SHOULDER_SHARE:
-        points = gp.X[pick(excess / 2, generator)] + _SHOULDER_SPREAD * (draws - centre)
+        points = belief.X[pick(excess / 2, generator)] + _SHOULDER_SPREAD * (draws - centre)
     else:
         low, high = _SURVEY_STRETCH
         points = centre.lerp(draws, low * (high / low) ** uniform(draws, generator, 1).square())

@@ -51,7 +51,6 @@ class AcquisitionSearch(ABC):
         """The score of `batch x 1 x d` points, for a model that has seen the pending points."""
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
         gp, sample, generator = situation.gp, situation.sample, situation.generator
         acquisition = self.acquisition(gp, generator)
         starts = sample[situation.searchable(sample)]
@@ -105,7 +104,6 @@ class ThompsonSearch(AcquisitionSearch):
         check_count(self, 1, "starts", "iterations", "features")
 
     def acquisition(self, model: FrozenGP, generator: Generator) -> AcquisitionFunction:
-        """A fresh path."""
         return SamplePath(model, self.features, generator)
 
 
@@ -125,7 +123,6 @@ class ConfidenceBoundSearch(AcquisitionSearch):
         check_range(self, 1e-100, 1, "delta")
 
     def acquisition(self, model: FrozenGP, generator: Generator) -> AcquisitionFunction:
-        """BoTorch's `UpperConfidenceBound`."""
         beta = 2 * math.log((len(model.X) * math.pi) ** 2 / (6 * self.delta))
         return UpperConfidenceBound(model, model.X.new_tensor(beta))
 
@@ -144,5 +141,4 @@ class LogNormalVarianceSearch(AcquisitionSearch):
     """Log-GP variance: the maximum of the variance of exp f(x)."""
 
     def acquisition(self, model: FrozenGP, generator: Generator) -> AcquisitionFunction:
-        """`LogNormalVariance`."""
         return LogNormalVariance(model)

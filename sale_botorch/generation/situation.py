@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from sale_botorch.generation.region import SearchRegion
+from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frozen import FrozenGP
 
@@ -20,22 +21,29 @@ class Situation:
     """The state in which one point is chosen, all on the unit cube.
 
     Args:
-        gp: The GP, with pending points taken as evaluated.
+        belief: The belief, with pending points taken as evaluated.
         sample: `s x d` expected-posterior draws.
         taken: `t x d` points evaluated, failed or pending.
         domain: Where the density may be positive.
         bo_probability: The allocation rule's answer.
         trim: The search region's trimming level.
-        generator: On the GP's device.
+        generator: On the belief's device.
     """
 
-    gp: FrozenGP
+    belief: Belief
     sample: Tensor
     taken: Tensor
     domain: Domain
     bo_probability: float
     trim: float
     generator: Generator
+
+    @property
+    def gp(self) -> FrozenGP:
+        """The belief, for a branch that needs it to be a GP of the log density."""
+        if not isinstance(self.belief, FrozenGP):
+            raise TypeError("This branch needs a GP of the log density. Choose another.")
+        return self.belief
 
     @cached_property
     def region(self) -> SearchRegion:

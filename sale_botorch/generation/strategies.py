@@ -9,6 +9,7 @@ from sale_botorch._checks import check_size
 from sale_botorch._runtime import on_device, one_thread
 from sale_botorch.generation.annealed import AnnealedObjective
 from sale_botorch.generation.policy import Policy
+from sale_botorch.generation.unguided import FixedAllocation
 from sale_botorch.models.base import check_bounds
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import ModelReader
@@ -105,9 +106,5 @@ class AnnealedObjectiveSampling(SALESampling):
         X_pending: Tensor | None = None,
         generator: Generator | None = None,
     ) -> None:
-        policy = Policy(_always, AnnealedObjective(esa or ESA()), trim=trim)
+        policy = Policy(FixedAllocation(1.0), AnnealedObjective(esa or ESA()), trim=trim)
         super().__init__(model, bounds, policy=policy, X_pending=X_pending, generator=generator)
-
-
-def _always(model: Model) -> float:
-    return 1.0

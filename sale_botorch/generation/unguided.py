@@ -30,7 +30,6 @@ class FixedAllocation:
         check_range(self, 0, 1, "probability")
 
     def __call__(self, model: Model) -> float:
-        """The probability, whatever the model."""
         return float(self.probability)
 
 
@@ -64,7 +63,6 @@ class WholeBox:
             check_count(self, 2, "points")
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
         state = {field.name: getattr(situation, field.name) for field in fields(situation)}
         if self.points is not None:
             like = situation.sample
@@ -89,7 +87,6 @@ class RandomInterleaving:
         check_part(self, "branch", "choose")
 
     def choose(self, situation: Situation) -> Tensor | None:
-        """The next point of the unit cube."""
         if len(situation.taken) % 2 == 0:
             return self.branch.choose(situation)
         points = uniform(situation.sample, situation.generator, _TRIES, situation.sample.shape[-1])

@@ -1,6 +1,6 @@
-"""Running the method: its settings, its schedules and the calls of the log density."""
+"""The algorithm alone: its settings, its state, one step, refresh and stopping."""
 
-from sale_botorch.loop.progress import Step
+from sale_botorch.loop.record import Step
 from sale_botorch.loop.refresh import CalibrationRefresh, GrowingRefresh
 from sale_botorch.loop.stopping import ErrorStopping, StabilityStopping
 

@@ -1,6 +1,9 @@
 """The settings of a run."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
+
+from torch import Tensor
 
 from sale_botorch._checks import check_count, check_part
 from sale_botorch.generation.allocation import CurvatureAllocation
@@ -9,11 +12,23 @@ from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.reduction import ProxyReduction
 from sale_botorch.loop.refresh import CalibrationRefresh, GrowingRefresh, Schedule
 from sale_botorch.loop.stopping import ErrorStopping, StabilityStopping, StoppingRule
-from sale_botorch.models.fitting import SurrogateSettings
+from sale_botorch.models.base import BoundedGP
 from sale_botorch.models.log_density import Surrogate
 from sale_botorch.models.paper import PaperSurrogate
 from sale_botorch.models.support import SupportGuard
 from sale_botorch.sampling.ssmcmc import SSMCMC
+
+
+class SurrogateSettings(Protocol):
+    """What `Config.surrogate` does."""
+
+    def build(
+        self, X: Tensor, y: Tensor, known: Tensor, bounds: Tensor, infer_noise: bool
+    ) -> BoundedGP:
+        """The unfitted model."""
+
+    def fit(self, model: Any, warm: bool) -> None:
+        """Move the model's parameters to their MAP values."""
 
 
 @dataclass(frozen=True)

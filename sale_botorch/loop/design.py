@@ -1,21 +1,19 @@
 """Points chosen without a surrogate: the initial design, and the search for finite values."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from itertools import count
+from itertools import chain
 
 import torch
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import normal, seeded, uniform
-from sale_botorch.loop.record import Record
-from sale_botorch.space import Space
+from sale_botorch.loop.record import Point, Query, Record
+from sale_botorch.loop.settings import Settings
 
 # The longest step from a finite value, in widths of the region where the search starts.
 MAX_RADIUS = 0.3
 # With no finite value in sight, that region may be wrong: look this many widths to each side.
 WIDER = 1.0
+MAX_CANDIDATES = 100_000
 
 
 def latin_hypercube(size: int, dim: int, seed: int) -> Tensor:
@@ -26,29 +24,43 @@ def latin_hypercube(size: int, dim: int, seed: int) -> Tensor:
 
 
 class Design:
-    """Space-filling points. They follow from the seed and the record, so there is no state to save.
+    """The first points of a run: `x0`, then a Latin hypercube of this size, then a search.
 
-    Args:
-        space: The parameters.
-        size: The number of points in the Latin hypercube.
-        seed: The run's seed.
+    They follow from the seed and the record, so there is no state to save.
     """
 
-    def __init__(self, space: Space, size: int, seed: int) -> None:
-        self.size, self._space, self._seed = size, space, seed
-        self._hypercube = space.spread(latin_hypercube(size, space.dim, seed))
+    def __init__(self, settings: Settings, size: int, record: Record) -> None:
+        self.size, self._record, self._x0 = size, record, settings.x0
+        space = self._space = settings.space
+        self._seed = settings.seed
+        self._hypercube = space.spread(latin_hypercube(size, space.dim, self._seed))
         self._region = space.to_unit(space.typical).clamp(0, 1)
 
-    def candidates(self, record: Record) -> Iterator[Tensor]:
-        """An endless supply of points, best first. The caller skips those that it has."""
-        if record.design_size < self.size or not record.observations().y.isfinite().any():
-            yield from self._hypercube
-        for index in count(record.issued("initial")):
-            yield self._search(record, index)
+    @property
+    def starts(self) -> list[Point]:
+        """The points of `x0` that have not been handed out."""
+        return [x for x in self._x0 if not self._record.knows(x)]
 
-    def _search(self, record: Record, index: int) -> Tensor:
+    @property
+    def missing(self) -> int:
+        """How many more points must be handed out before the algorithm takes over."""
+        return max(len(self.starts), self.size - self._record.design_size)
+
+    def next_query(self) -> Query:
+        """A new point, which is neither evaluated nor pending."""
+        if starts := self.starts:
+            return Query(starts[0], "x0")
+        record, first = self._record, self._record.issued("initial")
+        filling = record.design_size < self.size or not record.observations().y.isfinite().any()
+        search = map(self._search, range(first, first + MAX_CANDIDATES))
+        for x in chain(self._hypercube if filling else (), search):
+            if record.admits(x):
+                return Query(tuple(x.tolist()), "initial")
+        raise RuntimeError("No new point with a positive prior was found. Check `plausible`.")
+
+    def _search(self, index: int) -> Tensor:
         generator = seeded(self._seed, "search", index)
-        observations = record.observations()
+        observations = self._record.observations()
         finite = observations.y.isfinite()
         # While calls succeed, a lack of finite values only means that results are still to come.
         if finite.any() and not finite.all() and index % 3:

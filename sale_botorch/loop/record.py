@@ -1,7 +1,5 @@
 """What was asked for and what came back."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -56,6 +54,33 @@ class Evaluation:
         return self.x, None if math.isnan(self.value) else self.value
 
 
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What `callback` receives after each evaluation.
+
+    Attributes:
+        calls: The calls so far, this one included.
+        budget: The most calls that the run may make.
+        x: The `d`-dim point.
+        value: What the function returned, or NaN for a failed call.
+        failure: None, or the cause of the failure.
+        branch: How the point was chosen: "x0", "initial", "bo" or "ur".
+        best: The highest value so far.
+        tv_estimate: The estimated error when the point was chosen, or NaN.
+        run: The `SALE`, for `result()`, `save(path)`, `X` and `Y`.
+    """
+
+    calls: int
+    budget: int
+    x: Tensor
+    value: float
+    failure: str | None
+    branch: str
+    best: float
+    tv_estimate: float
+    run: Any
+
+
 class Record:
     """The evaluations in order of arrival, the pending queries, and the surrogate's view of them.
 
@@ -95,6 +120,10 @@ class Record:
     def knows(self, x: Point) -> bool:
         """Whether `x` has been evaluated or is pending."""
         return x in self._points or any(query.x == x for query in self.pending)
+
+    def admits(self, x: Tensor) -> bool:
+        """Whether a call at `x` would be new, and its prior is positive."""
+        return not self.knows(tuple(x.tolist())) and bool(self.space.log_prior(x).isfinite())
 
     def issued(self, branch: str) -> int:
         """The number of evaluated or pending points of a branch."""
@@ -143,6 +172,20 @@ class Record:
         """The `m x d` pending points in the unit cube."""
         rows = [self.space.to_unit(self.tensor([query.x])) for query in self.pending]
         return torch.cat([self.tensor([]), *rows]).clamp(0, 1)
+
+    def too_few(self) -> str:
+        """Why there is no posterior yet."""
+        total, finite = len(self.evaluations), int(self.observations().y.isfinite().sum())
+        causes = [row.failure for row in self.evaluations if math.isnan(row.value)]
+        message = (
+            f"Only {finite} of {total} evaluations are finite, which is too few for a "
+            "posterior. Evaluate more points"
+        )
+        if finite < total:
+            message += ", give an x0 where the density is positive, or narrow the bounds"
+        if causes:
+            message += f". {len(causes)} calls failed, the first with: {causes[0]}"
+        return message + "."
 
     def _convert(self, evaluation: Evaluation) -> Tensor:
         space, X = self.space, self.tensor([evaluation.x])

@@ -57,7 +57,6 @@ class GrowingRefresh:
         check_range(self, 0, 1e300, "share", "leap", "surprise")
 
     def tick(self, clock: Clock, count: int, residuals: Tensor, rise: float) -> tuple[Clock, bool]:
-        """See `Schedule`."""
         since = clock.since + 1
         interval = max(self.min_interval, self.share * count)
         if (residuals[-since:].abs() > self.surprise).any():
@@ -98,7 +97,6 @@ class CalibrationRefresh:
         check_range(self, 1, 100, "growth")
 
     def tick(self, clock: Clock, count: int, residuals: Tensor, rise: float) -> tuple[Clock, bool]:
-        """See `Schedule`."""
         since, interval, streak = clock.since + 1, clock.interval or self.min_interval, clock.streak
         recent = residuals[-self.window :]
         if len(recent) > 1:

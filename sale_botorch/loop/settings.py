@@ -1,12 +1,17 @@
-"""What defines a run, apart from its evaluations."""
+"""What defines a run, apart from its evaluations, and the limits on its size."""
 
-from __future__ import annotations
-
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
+from sale_botorch._checks import read_number
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.record import Point
 from sale_botorch.space import Space
+
+# An exact GP needs ever more points as dimensions are added, and cubic time in the points.
+MAX_PARAMETERS, MANY_PARAMETERS = 50, 20
+MAX_EVALUATIONS = 10_000
 
 
 @dataclass(frozen=True)
@@ -25,3 +30,47 @@ class Settings:
     def noise_sd(self) -> float:
         """The known noise of values that come without their own."""
         return self.noise if isinstance(self.noise, float) else 0.0
+
+
+def default_budget(dim: int) -> int:
+    """The budget of a run that was given none."""
+    return 100 + 75 * dim
+
+
+def check_dimension(dim: int) -> None:
+    if dim > MAX_PARAMETERS:
+        raise ValueError(
+            f"There are {dim} parameters, and the limit is {MAX_PARAMETERS}. Fix or integrate out "
+            "some of them, or use gradient-based MCMC."
+        )
+    if dim > MANY_PARAMETERS:
+        warnings.warn(
+            f"There are {dim} parameters. Above {MANY_PARAMETERS}, expect to need thousands of "
+            "calls, and check the outcome with result.validate.",
+            stacklevel=3,
+        )
+
+
+def check_total(total: int, what: str) -> None:
+    """Refuse `what` if it takes the run past the limit on evaluations."""
+    if total > MAX_EVALUATIONS:
+        raise ValueError(
+            f"{what} would bring the run to {total:,} evaluations, and the limit is "
+            f"{MAX_EVALUATIONS:,}. Use fewer: of earlier work, keep the highest values."
+        )
+
+
+def read_tolerance(tolerance: Any) -> float:
+    expected = "a total-variation distance below 1, or 0 to spend the whole budget"
+    if (value := read_number("tolerance", tolerance, expected)) >= 1:
+        raise ValueError(f"tolerance={tolerance!r} is out of range. Pass {expected}.")
+    return value
+
+
+def read_noise(noise: Any) -> float | str | None:
+    expected = 'None, a standard deviation, "infer" or "returned"'
+    if isinstance(noise, str):
+        if noise not in ("infer", "returned"):
+            raise ValueError(f"noise={noise!r} is unknown. Pass {expected}.")
+        return noise
+    return None if noise is None else read_number("noise", noise, expected) or None

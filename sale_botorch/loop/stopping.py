@@ -67,7 +67,6 @@ class StabilityStopping:
     def met(
         self, review: Review, tolerance: float, posterior: Callable[[], SurrogatePosterior]
     ) -> bool:
-        """See `StoppingRule`."""
         return review.bo_probability < self.bo_probability and review.psrf < 1 + self.psrf_excess
 
 

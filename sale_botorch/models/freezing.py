@@ -1,4 +1,4 @@
-"""Reading a BoTorch model into a `FrozenGP`."""
+"""Reading a BoTorch model into a `GPBelief`."""
 
 import math
 import warnings
@@ -16,7 +16,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from sale_botorch.models.base import BoundedGP, check_bounds
-from sale_botorch.models.frozen import FrozenGP
+from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.noise import Noise
 from sale_botorch.models.prior import Prior, Stationary
 
@@ -24,14 +24,14 @@ from sale_botorch.models.prior import Prior, Stationary
 _BLURRING_NOISE_SD = 0.5
 
 
-def freeze(model: Model, bounds: Tensor | None = None) -> FrozenGP:
+def freeze(model: Model, bounds: Tensor | None = None) -> GPBelief:
     """Read a model's current hyperparameters and data, in float64.
 
     Args:
         model: One of ours, or a single-output exact GP with an RBF or Matérn kernel.
         bounds: `2 x d`, the box for the unit cube. By default the model's own inputs.
     """
-    if isinstance(model, FrozenGP):
+    if isinstance(model, GPBelief):
         if bounds is None or bounds is model.bounds or torch.equal(bounds, model.bounds):
             return model
         _unsupported("a frozen model with other bounds than its own")
@@ -52,25 +52,25 @@ def _unsupported(what: str) -> NoReturn:
     )
 
 
-def _on_box(gp: FrozenGP, bounds: Tensor) -> FrozenGP:
+def _on_box(gp: GPBelief, bounds: Tensor) -> GPBelief:
     if torch.equal(bounds, gp.bounds):
         return gp
     low, high = gp.to_unit(bounds)
     prior, X = gp.prior.pulled_back(low, high - low), (gp.X - low) / (high - low)
-    return FrozenGP(prior, gp.noise, X, gp.y, gp.variances, gp.offset, bounds, gp.factor)
+    return GPBelief(prior, gp.noise, X, gp.y, gp.variances, gp.offset, bounds, gp.factor)
 
 
-def _read_ours(model: BoundedGP) -> FrozenGP:
+def _read_ours(model: BoundedGP) -> GPBelief:
     if model.train_targets.dtype != torch.float64:
         _unsupported(f"a {type(model).__name__} in {model.train_targets.dtype} instead of float64")
     module, offset = model.likelihood.noise_covar, model.offset
     noise = replace(module.law(), level=module.level - offset)
     y = model.train_targets - offset
     X, bounds = model.to_unit(model.train_inputs[0]), model.bounds.clone()
-    return FrozenGP(model.prior(), noise, X, y, noise(y, module.known), float(offset), bounds)
+    return GPBelief(model.prior(), noise, X, y, noise(y, module.known), float(offset), bounds)
 
 
-def _read_stock(model: Any) -> FrozenGP:
+def _read_stock(model: Any) -> GPBelief:
     X, y = model.train_inputs[0].double(), model.train_targets.double()
     bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
     transform = getattr(model, "input_transform", None)
@@ -90,7 +90,7 @@ def _read_stock(model: Any) -> FrozenGP:
     variances = _stock_noise(model.likelihood, scale).expand(len(y)).clone()
     noise = Noise(variances.min(), y.new_zeros(()), y.new_zeros(()))
     offset = float(shift + scale * constant)
-    return FrozenGP(prior, noise, X.clone(), scale * (y - constant), variances, offset, bounds)
+    return GPBelief(prior, noise, X.clone(), scale * (y - constant), variances, offset, bounds)
 
 
 def _outcome_scaling(model: Any, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -145,11 +145,11 @@ class ModelReader:
 
     def __init__(self) -> None:
         self._seen: list[Tensor] = []
-        self._gp: FrozenGP | None = None
+        self._gp: GPBelief | None = None
 
-    def __call__(self, model: Model, bounds: Tensor | None = None) -> FrozenGP:
+    def __call__(self, model: Model, bounds: Tensor | None = None) -> GPBelief:
         """The model frozen: the same object for as long as nothing has changed."""
-        if isinstance(model, FrozenGP) or not isinstance(model, ExactGP):
+        if isinstance(model, GPBelief) or not isinstance(model, ExactGP):
             return freeze(model, bounds)
         if self._gp is None or not same_tensors(self._seen, _contents(model, bounds)):
             self._gp = freeze(model, bounds)

@@ -1,7 +1,7 @@
 """A fitted GP as bare tensors, which is what the samplers work on."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -126,7 +126,7 @@ class FrozenGP(Model):
         """The posterior mean at the `n` evaluated points."""
         return self.y - self.variances * self.mean_weights[1]
 
-    @property
+    @cached_property
     def incumbent(self) -> Tensor:
         """The evaluated point with the highest posterior mean, among those it fits well."""
         return self.X[self.supported_values.argmax()]
@@ -198,14 +198,14 @@ class FrozenGP(Model):
         """The posterior standard deviation at `m x d` points."""
         return chunked(lambda part: self.variance(self.project(part)).sqrt(), U)
 
-    def extended(self, u: Tensor, y: Tensor, known: Tensor | float = 0.0) -> "FrozenGP":
+    def extended(self, u: Tensor, y: Tensor, known: Tensor | float = 0.0) -> Self:
         """The GP given one more value `y` at the point `u`, in O(n²)."""
         projected = self.project(u.unsqueeze(0))
         variance = self.noise(y, known) + JITTER * self.prior.variance(projected[0][1])
         factor = torch.nn.functional.pad(self.factor, (0, 1, 0, 1))
         factor[-1, :-1] = projected[1][0]
         factor[-1, -1:] = (self.variance(projected) + variance).sqrt()
-        gp = FrozenGP(
+        gp = type(self)(
             self.prior,
             self.noise,
             torch.cat([self.X, u.unsqueeze(0)]),
@@ -224,17 +224,12 @@ class FrozenGP(Model):
         better = self.y >= self.y.median()
         return (self.variances - self.noise(self.y))[better].median().clamp_min(0)
 
-    def believing(self, U: Tensor | None) -> "FrozenGP":
+    def believing(self, U: Tensor | None) -> Self:
         """The GP once the pending `m x d` points return their means: only the variance moves."""
         gp = self
         for u in () if U is None else U:
             gp = gp.extended(u, gp.mean(u.unsqueeze(0))[0], self.typical_known)
         return gp
-
-    def restricted(self, rows: Tensor) -> "FrozenGP":
-        """The GP given only these rows of the data."""
-        data = self.X[rows], self.y[rows], self.variances[rows]
-        return FrozenGP(self.prior, self.noise, *data, self.offset, self.bounds)
 
     def posterior(
         self,

@@ -52,11 +52,9 @@ class Surrogate:
     def build(
         self, X: Tensor, y: Tensor, known: Tensor, bounds: Tensor, infer_noise: bool
     ) -> "LogDensityGP":
-        """The unfitted model."""
         return LogDensityGP(X, y, bounds, known, infer_noise=infer_noise, settings=self)
 
     def fit(self, model: Any, warm: bool) -> None:
-        """Move the model's parameters to their MAP values."""
         fit_map(model, self.fit_points, self.fit_iterations * (1 if warm else 3))
 
 

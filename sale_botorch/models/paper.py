@@ -56,11 +56,9 @@ class PaperSurrogate:
     def build(
         self, X: Tensor, y: Tensor, known: Tensor, bounds: Tensor, infer_noise: bool
     ) -> "PaperGP":
-        """The unfitted model."""
         return PaperGP(X, y, bounds, known, infer_noise=infer_noise, settings=self)
 
     def fit(self, model: Any, warm: bool) -> None:
-        """Move the model's parameters to their MAP values."""
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
         options = {"options": {"maxiter": 50, "ftol": 1e-6}}
         fit_gpytorch_mll(mll, closure=mll_closure(mll), optimizer_kwargs=options)

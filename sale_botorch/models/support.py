@@ -6,11 +6,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch._checks import check_range
-from sale_botorch._runtime import even_rows
-from sale_botorch.models.frozen import FrozenGP
-
-# A GP on this many of the points bounds the variance from above, at a fraction of the cost.
-_SCREEN_POINTS = 256
+from sale_botorch.models.belief import Belief
 
 
 @dataclass(frozen=True)
@@ -31,25 +27,10 @@ class SupportGuard:
         check_range(self, 0, 1e6, "headroom", "sd", "penalty")
 
 
-class GuardedMean:
-    """The GP's mean under a guard, or under none, as a function on the unit cube."""
-
-    def __init__(self, gp: FrozenGP, guard: SupportGuard | None) -> None:
-        self.gp, self.guard, self._best = gp, guard, gp.supported_values.max()
-        self._screen = None
-        if guard is not None and len(gp.y) > 2 * _SCREEN_POINTS:
-            self._screen = gp.restricted(even_rows(gp.y, _SCREEN_POINTS))
-
-    def __call__(self, U: Tensor) -> Tensor:
-        """The value at `m x d` points."""
-        if self.guard is None:
-            return self.gp.mean(U)
-        if self._screen is None:
-            projected = self.gp.project(U)
-            mean, sd = self.gp.projected_mean(projected), self.gp.variance(projected).sqrt()
-        else:
-            mean, sd = self.gp.mean(U), self._screen.sd(U)
-            doubtful = sd > self.guard.sd
-            sd[doubtful] = self.gp.sd(U[doubtful])
-        capped = torch.minimum(mean, self._best + self.guard.headroom)
-        return capped - self.guard.penalty * (sd - self.guard.sd).clamp_min(0)
+def guarded_mean(belief: Belief, guard: SupportGuard | None, U: Tensor) -> Tensor:
+    """The belief's mean under a guard, or under none, at `m x d` points of the unit cube."""
+    if guard is None:
+        return belief.mean(U)
+    mean, sd = belief.moments(U, guard.sd)
+    capped = torch.minimum(mean, belief.best + guard.headroom)
+    return capped - guard.penalty * (sd - guard.sd).clamp_min(0)

@@ -1,13 +1,29 @@
 """The evaluations behind a result: their rows in its history, and those of a user's model."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
+
+from sale_botorch.space import Space
+
+
+class Findings(NamedTuple):
+    """What a `Result` says, as plain data for its summary, plots and exports."""
+
+    names: tuple[str, ...]
+    space: Space
+    X: Tensor
+    Y: Tensor
+    history: list[dict[str, Any]]
+    log_evidence: float
+    log_evidence_sd: float
+    tv_estimate: float
+    converged: bool
+    stop_reason: str
+    tolerance: float
 
 
 def history_row(branch: str, **known: Any) -> dict[str, Any]:

@@ -1,17 +1,13 @@
 """Posterior draws in the formats of ArviZ, GetDist and pandas."""
 
-from __future__ import annotations
-
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from sale_botorch._extras import require
-
-if TYPE_CHECKING:
-    from sale_botorch.results.result import Result
+from sale_botorch.results.evaluations import Findings
 
 # ArviZ needs more than one chain for its summary, so the draws are dealt into its usual four.
 CHAINS = 4
@@ -22,7 +18,7 @@ TEX_ESCAPES = str.maketrans(
 )
 
 
-def to_arviz(result: Result, draws: Tensor) -> Any:
+def to_arviz(result: Findings, draws: Tensor) -> Any:
     """The `n x d` draws as the posterior group of an ArviZ container."""
     arviz = require("arviz", extra="arviz")
     # A variable that shares its name with one of ArviZ's dimensions would be dropped.
@@ -42,23 +38,23 @@ def to_arviz(result: Result, draws: Tensor) -> Any:
     return data
 
 
-def to_getdist(result: Result, draws: Tensor, bounds: Tensor) -> Any:
-    """The `n x d` draws as `MCSamples`, whose density estimates respect the `2 x d` bounds."""
+def to_getdist(result: Findings, draws: Tensor, log_prob: Tensor) -> Any:
+    """The `n x d` draws and their `n` log densities as `MCSamples`, which know the bounds."""
     getdist = require("getdist", extra="getdist")
     # GetDist forbids these characters in a name. The label keeps the name as it was given.
     names = _distinct(result.names, [re.sub(r"[\s*?]", "_", name) for name in result.names])
     return getdist.MCSamples(
         samples=draws.numpy(),
-        loglikes=-(result.log_prob(draws) + result.log_evidence).numpy(),
+        loglikes=-(log_prob + result.log_evidence).numpy(),
         names=names,
         labels=[rf"\mathrm{{{name.translate(TEX_ESCAPES)}}}" for name in result.names],
-        ranges=dict(zip(names, bounds.T.tolist(), strict=True)),
+        ranges=dict(zip(names, result.space.bounds.T.tolist(), strict=True)),
         sampler="uncorrelated",
         ignore_rows=0,
     )
 
 
-def to_dataframe(result: Result, draws: Tensor) -> Any:
+def to_dataframe(result: Findings, draws: Tensor) -> Any:
     """The `n x d` draws with a column per parameter."""
     return require("pandas", extra="pandas").DataFrame(draws.numpy(), columns=list(result.names))
 

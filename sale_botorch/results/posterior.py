@@ -9,12 +9,11 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import choose_rows, chunked, on_device, one_thread, seeded
+from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frame import high_level
 from sale_botorch.models.freezing import freeze
-from sale_botorch.models.frozen import FrozenGP
-from sale_botorch.models.paths import PathBasis
-from sale_botorch.models.support import GuardedMean, SupportGuard
+from sale_botorch.models.support import SupportGuard, guarded_mean
 from sale_botorch.results.accuracy import Accuracy, estimate_accuracy
 from sale_botorch.sampling.ascent import ascend
 from sale_botorch.sampling.laplace import laplace_proposal
@@ -26,18 +25,13 @@ from sale_botorch.sampling.ssmcmc import THOROUGH, run_ssmcmc
 _SCOUTS = 512
 
 
-def _fewest_for_a_verdict(dim: int) -> int:
-    """Enough values to fit one mode exactly, and then to survey for others."""
-    return 10 * (dim + 2) + dim**2
-
-
 class SurrogatePosterior:
     """The plug-in posterior exp(guarded mean) on a domain, with its evidence and its error.
 
     Points come and go as CPU tensors on the unit cube. The sampler runs when first needed.
 
     Args:
-        gp: The fitted GP.
+        belief: About the log density.
         domain: Where the density may be positive.
         guard: Keeps mass out of regions that no evaluation supports, unless None.
         forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
@@ -48,7 +42,7 @@ class SurrogatePosterior:
 
     def __init__(
         self,
-        gp: FrozenGP,
+        belief: Belief,
         domain: Domain,
         guard: SupportGuard | None,
         forecasts: Tensor,
@@ -56,7 +50,7 @@ class SurrogatePosterior:
         seed: int,
         build: Callable[[Tensor], Model],
     ) -> None:
-        self._gp, self._domain, self._mean = gp, domain, GuardedMean(gp, guard)
+        self._belief, self._domain, self._guard = belief, domain, guard
         self._forecasts, self._earlier_tv, self._seed = forecasts, earlier_tv, seed
         self.model = build
 
@@ -64,24 +58,24 @@ class SurrogatePosterior:
     def from_model(cls, model: Model, bounds: Tensor, seed: int = 0) -> "SurrogatePosterior":
         """The posterior of a model that the user fitted."""
         gp = freeze(model, bounds)
-        return cls(
-            gp, Domain(), SupportGuard(), gp.X.new_empty(0, 3), math.nan, seed, lambda _: model
-        )
+        forecasts = gp.X.new_empty(0, 3)
+        return cls(gp, Domain(), SupportGuard(), forecasts, math.nan, seed, lambda _: model)
 
     def _log_density(self, U: Tensor) -> Tensor:
         def part_density(part: Tensor) -> Tensor:
-            return self._mean(part.clamp(0, 1)).masked_fill(~self._domain.contains(part), -math.inf)
+            mean = guarded_mean(self._belief, self._guard, part.clamp(0, 1))
+            return mean.masked_fill(~self._domain.contains(part), -math.inf)
 
         return chunked(part_density, U)
 
     @cached_property
     def _population(self) -> Population:
-        gp, generator = self._gp, seeded(self._seed, "smc", device=self._gp.X.device)
+        belief, generator = self._belief, seeded(self._seed, "smc", device=self._belief.X.device)
         with torch.no_grad(), one_thread():
             # Tempering from the whole box would miss a narrow mode, so chains from the high
             # points first find where the mass lies.
-            high = gp.X[gp.y >= high_level(gp.y, gp.X.shape[-1])]
-            X, laplace = choose_rows(high, _SCOUTS, generator), laplace_proposal(gp)
+            high = belief.X[belief.y >= high_level(belief.y, belief.X.shape[-1])]
+            X, laplace = choose_rows(high, _SCOUTS, generator), laplace_proposal(belief)
             reference = Mixture.fit(high, 4, generator).blend(laplace, 0.5)
             for _ in range(2):
                 X = metropolis(self._log_density, X, reference, 8, generator).X
@@ -90,15 +84,15 @@ class SurrogatePosterior:
 
     @cached_property
     def _accuracy(self) -> Accuracy:
-        generator = seeded(self._seed, "accuracy", device=self._gp.X.device)
+        generator = seeded(self._seed, "accuracy", device=self._belief.X.device)
         with torch.no_grad(), one_thread():
             sample = self._population.X
-            return estimate_accuracy(self._gp, sample, self._forecasts, self._domain, generator)
+            return estimate_accuracy(self._belief, sample, self._forecasts, self._domain, generator)
 
     @property
     def log_evidence(self) -> float:
         """The log integral of the density over the unit cube."""
-        return self._population.log_evidence + self._gp.offset
+        return self._population.log_evidence + self._belief.offset
 
     @property
     def log_evidence_sd(self) -> float:
@@ -117,14 +111,12 @@ class SurrogatePosterior:
 
     def converged(self, tolerance: float) -> bool:
         """Whether the estimate is below `tolerance`, and already was some evaluations ago."""
-        count, dim = self._gp.X.shape
-        if count < _fewest_for_a_verdict(dim):
-            return False
-        return tolerance > 0 and not self._earlier_tv >= tolerance and self.tv_estimate < tolerance
+        steady = self._belief.mature and tolerance > 0 and not self._earlier_tv >= tolerance
+        return steady and self.tv_estimate < tolerance
 
     def log_density(self, U: Tensor) -> Tensor:
         """The unnormalised log density at `m x d` points."""
-        return self._relative(U) + self._gp.offset
+        return self._relative(U) + self._belief.offset
 
     def log_prob(self, U: Tensor) -> Tensor:
         """The log density at `m x d` points, normalised over the unit cube."""
@@ -132,23 +124,23 @@ class SurrogatePosterior:
 
     def _relative(self, U: Tensor) -> Tensor:
         with one_thread():
-            return self._log_density(U.to(self._gp.X)).cpu()
+            return self._log_density(U.to(self._belief.X)).cpu()
 
     def sample(self, n: int, generator: Generator, law: str = "plugin") -> Tensor:
         """`n x d` near-independent draws from the plug-in or the expected posterior."""
-        generator = on_device(generator, self._gp.X)
+        generator = on_device(generator, self._belief.X)
         with torch.no_grad(), one_thread():
             if law == "plugin":
                 return self._population.sample(n, generator).cpu()
 
             def guarded(U: Tensor) -> Tensor:
-                return self._log_density(U) - self._gp.mean(U)
+                return self._log_density(U) - self._belief.mean(U)
 
-            return run_ssmcmc(self._gp, n, THOROUGH, generator, guarded, self._population.X).cpu()
+            starts = self._population.X
+            return run_ssmcmc(self._belief, n, THOROUGH, generator, guarded, starts).cpu()
 
     def mode(self, extra: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The point that maximises the log density plus `extra`, which takes CPU points."""
-        gp, basis = self._gp, PathBasis(self._gp)
 
         def added(U: Tensor) -> Tensor:
             return torch.zeros_like(U[:, 0]) if extra is None else extra(U.cpu()).to(U)
@@ -157,7 +149,7 @@ class SurrogatePosterior:
             scale = self._population.X.std(0)
 
             def objective(U: Tensor) -> tuple[Tensor, Tensor]:
-                value, gradient = basis.value_and_gradient(U, basis.mean_weights)
+                value, gradient = self._belief.slope(U)
                 steps = torch.diag(1e-5 * scale)
                 above, below = ((U.unsqueeze(1) + s).clamp(0, 1) for s in (steps, -steps))
                 rise = (added(above.flatten(0, 1)) - added(below.flatten(0, 1))).view_as(U)
@@ -166,6 +158,6 @@ class SurrogatePosterior:
             def best(U: Tensor) -> Tensor:
                 return U[(self._log_density(U) + added(U)).nan_to_num(-math.inf).argmax()]
 
-            start = best(torch.cat([self._population.X, gp.X]))
+            start = best(torch.cat([self._population.X, self._belief.X]))
             top = ascend(objective, start, scale, self._domain.contains, 100)
             return best(torch.stack([start, top])).cpu()

@@ -14,7 +14,7 @@ from torch import Tensor
 from sale_botorch._checks import check_integer
 from sale_botorch._runtime import seeded
 from sale_botorch.results import exports, plots, summary, validation
-from sale_botorch.results.evaluations import history_row, training_data
+from sale_botorch.results.evaluations import Findings, history_row, training_data
 from sale_botorch.results.posterior import SurrogatePosterior
 from sale_botorch.space import Space
 
@@ -95,16 +95,8 @@ class Result:
         posterior = SurrogatePosterior.from_model(model, space.bounds, seed=seed)
         X, Y = training_data(model)
         history = [history_row("data")] * len(X)
-        return cls(
-            posterior,
-            space,
-            X,
-            Y,
-            history,
-            stop_reason="model",
-            tolerance=DEFAULT_TOLERANCE,
-            seed=seed,
-        )
+        judged: dict[str, Any] = {"stop_reason": "model", "tolerance": DEFAULT_TOLERANCE}
+        return cls(posterior, space, X, Y, history, seed=seed, **judged)
 
     @property
     def log_evidence(self) -> float:
@@ -203,7 +195,7 @@ class Result:
 
     def summary(self) -> str:
         """Mean, sd and quantiles by name, the evidence, failures and the verdict, as text."""
-        return summary.describe(self, self._space, self._draws(DRAWS), self._tolerance)
+        return summary.describe(self._findings, self._draws(DRAWS))
 
     def validate(
         self, log_density: Callable[[Any], Any], n: int = 50, *, seed: int | None = None
@@ -252,23 +244,24 @@ class Result:
             evaluations: Whether to show the evaluated points that fall in the panels.
         """
         draws = self._draws(CORNER_DRAWS)
-        return plots.corner(self, self._space, draws, truth, reference, evaluations)
+        return plots.corner(self.X, self._space, draws, truth, reference, evaluations)
 
     def plot_progress(self) -> Figure:
         """Values by branch, the best value, the BO probability and the estimated error."""
-        return plots.progress(self, self._space, self._tolerance)
+        return plots.progress(self._findings)
 
     def to_arviz(self, n: int = DRAWS) -> Any:
         """`n` draws as ArviZ data, with a variable per parameter."""
-        return exports.to_arviz(self, self._draws(n))
+        return exports.to_arviz(self._findings, self._draws(n))
 
     def to_getdist(self, n: int = DRAWS) -> Any:
         """`n` draws as a `getdist.MCSamples`, with the bounds as its ranges."""
-        return exports.to_getdist(self, self._draws(n), self._space.bounds)
+        draws = self._draws(n)
+        return exports.to_getdist(self._findings, draws, self.log_prob(draws))
 
     def to_dataframe(self, n: int = DRAWS) -> Any:
         """`n` draws as a `pandas.DataFrame`, with a column per parameter."""
-        return exports.to_dataframe(self, self._draws(n))
+        return exports.to_dataframe(self._findings, self._draws(n))
 
     def __repr__(self) -> str:
         return (
@@ -278,6 +271,12 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
+
+    @property
+    def _findings(self) -> Findings:
+        found = self.log_evidence, self.log_evidence_sd, self.tv_estimate, self.converged
+        facts = *found, self.stop_reason, self._tolerance
+        return Findings(self.names, self._space, self.X, self.Y, self.history, *facts)
 
     @property
     def _log_volume(self) -> float:

@@ -1,21 +1,16 @@
 """A result in words: the table of marginals, the evidence, failures and the verdict."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 import unicodedata
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from sale_botorch.results.evaluations import Findings
 from sale_botorch.space import Space
 from sale_botorch.space.values import RETURNED_NAN, as_log_density
-
-if TYPE_CHECKING:
-    from sale_botorch.results.result import Result
 
 WIDTH = 88
 QUANTILES = (0.025, 0.5, 0.975)
@@ -30,13 +25,13 @@ FLAT_DISTANCE = 0.05
 UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
 
 
-def describe(result: Result, space: Space, draws: Tensor, tolerance: float) -> str:
+def describe(result: Findings, draws: Tensor) -> str:
     """The text of `Result.summary`, from `n x d` posterior draws."""
     evidence = with_error(result.log_evidence, result.log_evidence_sd)
-    notes = [verdict(result, tolerance), *bound_warnings(space, draws), UNSEEN_MODES]
+    notes = [verdict(result), *bound_warnings(result.space, draws), UNSEEN_MODES]
     return "\n\n".join(
         [
-            marginal_table(space.names, draws),
+            marginal_table(result.names, draws),
             "\n".join([f"Log evidence: {evidence}", *_evaluation_counts(result)]),
             "\n".join(wrap(note) for note in notes),
         ]
@@ -75,9 +70,9 @@ def marginal_table(names: tuple[str, ...], draws: Tensor) -> str:
     )
 
 
-def verdict(result: Result, tolerance: float) -> str:
+def verdict(result: Findings) -> str:
     """Whether to trust the result and, if not, why and what to do."""
-    estimate = result.tv_estimate
+    estimate, tolerance = result.tv_estimate, result.tolerance
     error = (
         f"the estimated total-variation error is {estimate:.2g}"
         if math.isfinite(estimate)
@@ -164,7 +159,7 @@ def failure_counts(causes: list[str]) -> list[str]:
     return [line if len(line) <= WIDTH else line[: WIDTH - 3] + "..." for line in lines]
 
 
-def _evaluation_counts(result: Result) -> list[str]:
+def _evaluation_counts(result: Findings) -> list[str]:
     values = as_log_density(result.Y).squeeze(-1)
     causes = [
         row["failure"] or RETURNED_NAN

@@ -1,7 +1,5 @@
 """Checking a posterior against fresh calls of the true log density."""
 
-from __future__ import annotations
-
 import html
 import math
 from collections.abc import Callable

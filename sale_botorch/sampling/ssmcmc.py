@@ -1,7 +1,6 @@
 """Stochastic surrogate MCMC: draws from the expected posterior."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from botorch.models.model import Model
@@ -9,10 +8,9 @@ from torch import Generator, Tensor
 
 from sale_botorch._checks import check_count, check_range, check_size
 from sale_botorch._runtime import choose_rows, on_device, one_thread, uniform
+from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import freeze
-from sale_botorch.models.frozen import FrozenGP
-from sale_botorch.models.paths import PathBasis
 from sale_botorch.sampling.laplace import laplace_proposal
 from sale_botorch.sampling.metropolis import LogDensity, metropolis
 from sale_botorch.sampling.mixture import Mixture
@@ -54,36 +52,33 @@ THOROUGH = SSMCMC(steps=32, warmup=512, chains=512, features=256)
 
 
 def run_ssmcmc(
-    gp: FrozenGP,
+    belief: Belief,
     n: int,
     settings: SSMCMC,
     generator: Generator,
     log_weight: LogDensity,
     previous: Tensor | None = None,
 ) -> Tensor:
-    """`n x d` draws on the unit cube from E_f[exp(f + log_weight) / Z(f)], f being a GP path.
+    """`n x d` draws on the unit cube from E_f[exp(f + log_weight) / Z(f)], f being a path.
 
     Each chain warms up on one path while the proposal adapts to all chains. The proposal is then
     held fixed, and every draw after a chain's first takes a new path.
 
     Args:
-        gp: The GP.
+        belief: About the log density.
         n: The number of draws.
         settings: All but `size` apply.
-        generator: On the GP's device.
+        generator: On its device.
         log_weight: -inf outside the domain.
         previous: An earlier sample to start from. By default chains start about the incumbent.
     """
-    chains, laplace = settings.chains, laplace_proposal(gp)
-    X = _starts(gp, settings, generator, laplace, previous)
-    X = torch.where(log_weight(X).isfinite().unsqueeze(-1), X, gp.incumbent.clamp(0, 1))
-
-    def on_paths(basis: PathBasis, weights: Tensor, U: Tensor) -> Tensor:
-        return basis.value(U, weights) + log_weight(U)
+    chains, laplace = settings.chains, laplace_proposal(belief)
+    X = _starts(belief, settings, generator, laplace, previous)
+    X = torch.where(log_weight(X).isfinite().unsqueeze(-1), X, belief.incumbent.clamp(0, 1))
 
     def new_paths() -> LogDensity:
-        basis = PathBasis(gp, settings.features, generator)
-        return partial(on_paths, basis, basis.mirrored(chains, generator))
+        paths = belief.paths(chains, settings.features, generator)
+        return lambda U: paths(U) + log_weight(U)
 
     def adapted() -> Mixture:
         fitted = Mixture.fit(X, _COMPONENTS, generator).blend(laplace, _LAPLACE_SHARE)
@@ -102,14 +97,18 @@ def run_ssmcmc(
     return draws
 
 
-def working_sample(gp: FrozenGP, generator: Generator) -> Tensor:
+def working_sample(belief: Belief, generator: Generator) -> Tensor:
     """What a run's first refresh would draw under `Config()`, on the whole unit cube."""
     settings = SSMCMC()
-    return run_ssmcmc(gp, settings.size, settings, generator, Domain().log_probability)
+    return run_ssmcmc(belief, settings.size, settings, generator, Domain().log_probability)
 
 
 def _starts(
-    gp: FrozenGP, settings: SSMCMC, generator: Generator, laplace: Mixture, previous: Tensor | None
+    belief: Belief,
+    settings: SSMCMC,
+    generator: Generator,
+    laplace: Mixture,
+    previous: Tensor | None,
 ) -> Tensor:
     scouts = int(settings.scouts * settings.chains / 2)
     rest = settings.chains - 2 * scouts
@@ -117,8 +116,8 @@ def _starts(
         known = laplace.sample(rest, generator).clamp(0, 1)
     else:
         known = choose_rows(previous, rest, generator)
-    anywhere = uniform(gp.X, generator, scouts, gp.X.shape[-1])
-    starts = torch.cat([known, choose_rows(gp.X, scouts, generator), anywhere])
+    anywhere = uniform(belief.X, generator, scouts, belief.X.shape[-1])
+    starts = torch.cat([known, choose_rows(belief.X, scouts, generator), anywhere])
     return choose_rows(starts, len(starts), generator)
 
 

@@ -1,7 +1,5 @@
 """Reading numbers and points in the forms that users hold them."""
 
-from __future__ import annotations
-
 import reprlib
 from collections.abc import Mapping, Sequence
 from typing import Any

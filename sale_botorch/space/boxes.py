@@ -1,7 +1,5 @@
 """Reading a box, such as `bounds` or `plausible`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

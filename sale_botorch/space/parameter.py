@@ -1,7 +1,5 @@
 """One parameter: its bounds, its prior, and the warp that suits them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

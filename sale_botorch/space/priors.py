@@ -1,7 +1,5 @@
 """One interface to the univariate distributions of SciPy and torch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The parameters of a problem, and their map to the unit cube."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Reading what a log density returns."""
 
-from __future__ import annotations
-
 import math
 import reprlib
 from typing import Any

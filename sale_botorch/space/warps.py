@@ -1,7 +1,5 @@
 """Monotone maps of one parameter: user's x <-> linked w <-> model coordinate v."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

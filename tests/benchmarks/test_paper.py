@@ -27,9 +27,7 @@ def test_every_preset_starts_from_the_same_design_and_survives_a_checkpoint(tmp_
         run.save(tmp_path / name)
         # A part from outside the package is not stored.
         given = preset.config if preset.config.policy.calibration == ScreenedDelta() else None
-        assert (
-            sale.SALE.load(tmp_path / name, config=given)._driver.settings.config == preset.config
-        )
+        assert sale.SALE.load(tmp_path / name, config=given)._run.settings.config == preset.config
         designs.append(run.ask(20))
     assert all(torch.equal(design, designs[0]) for design in designs)
 

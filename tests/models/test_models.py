@@ -17,12 +17,13 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import stats
 
+from sale_botorch import Config
+from sale_botorch.loop.learning import Learner
 from sale_botorch.models import LogDensityGP, PaperGP, PaperSurrogate, SupportGuard, Surrogate
-from sale_botorch.models.fitting import fit_model, read_hyperparameters
 from sale_botorch.models.freezing import freeze
 from sale_botorch.models.map_fit import MapObjective, mll_closure
 from sale_botorch.models.observations import Observations
-from sale_botorch.models.support import GuardedMean
+from sale_botorch.models.support import guarded_mean
 from tests.surrogates import BOUNDS, banana, fit, line_model, make, points
 
 
@@ -171,10 +172,10 @@ def test_a_failed_fit_keeps_the_last_good_one():
 
     U = points(12) / 14 + 0.2
     data = Observations(U.clamp(0, 1), banana(U)[:, 0], torch.zeros(12).double())
-    good = read_hyperparameters(fit_model(PaperSurrogate(), data, {}, False))
+    _, good = Learner(2, Config(PaperSurrogate())).fit(data, {})
     with pytest.warns(OptimizationWarning, match="last good"):
-        kept = fit_model(Diverging(), data, good, False)
-    torch.testing.assert_close(read_hyperparameters(kept), good)
+        _, kept = Learner(2, Config(Diverging())).fit(data, good)
+    torch.testing.assert_close(kept, good)
 
 
 def test_values_that_are_not_finite_are_refused():
@@ -191,5 +192,5 @@ def test_the_guard_lowers_only_what_no_evaluation_supports(count):
     mean, sd = posterior.mean.flatten().detach(), posterior.variance.flatten().sqrt().detach()
     expected = mean.clamp_max(3.0) - 3 * (sd - 2).clamp_min(0)
     assert mean[-1] > -1 and expected[-1] < -20
-    guarded = GuardedMean(freeze(model), SupportGuard())(U)
+    guarded = guarded_mean(freeze(model), SupportGuard(), U)
     torch.testing.assert_close(guarded, expected, atol=0.02, rtol=0)

@@ -1,7 +1,5 @@
 """An Ax experiment read as an inference problem: its parameters, constraints and trials."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """SALE as an Ax generation strategy."""
 
-from __future__ import annotations
-
 import math
 from copy import copy
 from typing import Any
@@ -21,16 +19,18 @@ from torch.quasirandom import SobolEngine
 
 from sale_botorch._runtime import draw_seed, seeded
 from sale_botorch.integrations.ax.problem import Evaluation, Problem
-from sale_botorch.loop.arguments import read_seed
+from sale_botorch.loop.algorithm import Algorithm
 from sale_botorch.loop.config import Config
-from sale_botorch.loop.engine import Engine
+from sale_botorch.loop.learning import Learner
 from sale_botorch.results.evaluations import history_row
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
+from sale_botorch.runs.arguments import read_seed
 
 # Saved experiments hold these two names, so they can never change. Ax quotes the first when it
 # cannot decode it, which tells the user what to import.
 STORED_TYPE = "sale_botorch.integrations.ax"
 NAME = "SALE"
+NOTED = ("bo_probability", "tv_estimate")
 # The initial design is a Sobol sequence, drawn in blocks and thinned by the constraints.
 SOBOL_BLOCK, SOBOL_BLOCKS = 1024, 1024
 
@@ -68,10 +68,10 @@ class SALENode(ExternalGenerationNode):
     """The strategy's one node. Only its seed is saved: the rest is read from the experiment."""
 
     def __init__(self, seed: int) -> None:
-        # The engine never repeats a point, and Ax would answer a repeat with a random one.
+        # The algorithm never repeats a point, and Ax would answer a repeat with a random one.
         super().__init__(name=NAME, should_deduplicate=False)
         self._seed = seed
-        self._state: tuple[Problem, Engine, list[Evaluation]] | None = None
+        self._state: tuple[Problem, Algorithm, list[Evaluation]] | None = None
         self._pending = torch.empty(0)
         self._design_used = 0
         self._notes: list[dict[str, Any]] = []
@@ -87,15 +87,14 @@ class SALENode(ExternalGenerationNode):
     def get_next_candidate(self, pending_parameters: list[TParameterization]) -> TParameterization:
         # Ax's own list also holds finished trials that only lack a tracking metric.
         assert self._state is not None
-        problem, engine, evaluations = self._state
+        problem, algorithm, evaluations = self._state
         observations = problem.observations(evaluations)
         started = len(evaluations) + len(self._pending)
-        if started >= Config().initial_size(problem.space.dim) and engine.ready(observations):
-            proposal = engine.propose(observations, self._pending)
-            figures = {key: getattr(proposal, key) for key in ("bo_probability", "tv_estimate")}
+        if started >= algorithm.learner.initial_size and algorithm.learner.ready(observations):
+            u, branch, figures = algorithm.propose(observations, self._pending)
             # JSON has no NaN.
-            known = {key: float(value) for key, value in figures.items() if math.isfinite(value)}
-            u, note = proposal.x, {"branch": proposal.branch, **known}
+            known = {key: float(figures[key]) for key in NOTED if math.isfinite(figures[key])}
+            note = {"branch": branch, **known}
         else:
             u, note = _design_point(problem, self._seed, self._design_used), {"branch": "initial"}
             self._design_used += 1
@@ -118,9 +117,9 @@ class SALENode(ExternalGenerationNode):
 
     def result(self, experiment: Experiment) -> Result:
         """The posterior from the experiment's finished trials."""
-        (problem, engine, evaluations), _ = self._read(experiment, experiment.lookup_data())
+        (problem, algorithm, evaluations), _ = self._read(experiment, experiment.lookup_data())
         observations = problem.observations(evaluations)
-        if not engine.ready(observations):
+        if not algorithm.learner.ready(observations):
             raise DataRequiredError(
                 f"Only {int(observations.y.isfinite().sum())} trials have a finite log density, "
                 "too few for a posterior. Complete more trials first."
@@ -133,8 +132,8 @@ class SALENode(ExternalGenerationNode):
             history.append(history_row(**note, failure=evaluation.failure))
         X, values = problem.tensors(evaluations)
         return Result(
-            # An engine caches by the count of values, and Ax lets a value be corrected later.
-            copy(engine).posterior(observations),
+            # An algorithm caches by the count of values, and Ax lets a value be corrected later.
+            copy(algorithm).posterior(observations),
             problem.space,
             X,
             values.unsqueeze(-1),
@@ -147,20 +146,20 @@ class SALENode(ExternalGenerationNode):
 
     def _read(
         self, experiment: Experiment, data: Data
-    ) -> tuple[tuple[Problem, Engine, list[Evaluation]], Tensor]:
+    ) -> tuple[tuple[Problem, Algorithm, list[Evaluation]], Tensor]:
         """The state that the experiment calls for, and its pending points. Changes nothing."""
         problem = Problem(experiment.search_space)
         evaluations, pending = problem.read_trials(experiment, data)
         if self._state is not None:
-            before, engine, seen = self._state
+            before, algorithm, seen = self._state
             known = set(seen)
-            # An engine only takes additions. After a corrected value or new bounds, start afresh.
+            # It only takes additions. After a corrected value or new bounds, start afresh.
             if before.search_space == problem.search_space and known <= set(evaluations):
                 added = [evaluation for evaluation in evaluations if evaluation not in known]
-                return (before, engine, seen + added), pending
-        allowed = problem.allowed if problem.constrained else None
-        engine = Engine(problem.space.dim, Config(), self._seed, allowed=allowed)
-        return (problem, engine, evaluations), pending
+                return (before, algorithm, seen + added), pending
+        dim, allowed = problem.space.dim, problem.allowed if problem.constrained else None
+        algorithm = Algorithm(dim, Learner(dim, Config()), self._seed, allowed=allowed)
+        return (problem, algorithm, evaluations), pending
 
 
 def _notes(trial: Any, names: tuple[str, ...] | None = None) -> dict[tuple, dict[str, Any]]:

@@ -1,7 +1,5 @@
 """What a Cobaya input says about its parameters, beyond their priors."""
 
-from __future__ import annotations
-
 import math
 from inspect import getfullargspec
 from typing import Any

@@ -1,7 +1,5 @@
 """The Cobaya sampler."""
 
-from __future__ import annotations
-
 import math
 import re
 import shutil
@@ -17,8 +15,8 @@ from cobaya.sampler import Sampler
 
 from sale_botorch._checks import check_integer
 from sale_botorch.integrations.cobaya.parameters import Derived, plausible_ranges, reference_point
-from sale_botorch.loop.infer import infer
 from sale_botorch.results.result import DEFAULT_TOLERANCE, DRAWS, Result
+from sale_botorch.runs.infer import infer
 
 # What follows the output prefix in the names of our files.
 CHECKPOINT, EVALUATIONS, SUMMARY = "sale", "sale_evaluations.dat", "sale_summary"

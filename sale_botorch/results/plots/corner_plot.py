@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from sale_botorch.results.result import Result
-
 CREDIBLE_LEVELS = (0.95, 0.68)
 # A panel spans all but this much of each tail, and a margin.
 TAIL, MARGIN = 0.002, 0.1
@@ -31,21 +29,21 @@ LOG_SPAN = 100
 
 
 def corner(
-    result: Result, space: Space, draws: Tensor, truth: Any, reference: Any, evaluations: bool
+    X: Tensor, space: Space, draws: Tensor, truth: Any, reference: Any, evaluations: bool
 ) -> Figure:
-    """The figure of `Result.plot_corner`, from `n x d` posterior draws."""
+    """The figure of `Result.plot_corner`, from the evaluated points and posterior draws."""
     marks = _read_truth(space, truth)
     samples = [draws.numpy()]
     if reference is not None:
         samples.append(_read_reference(space, reference))
-    X, bounds, names = result.X.numpy().copy(), space.bounds.numpy().copy(), list(space.names)
+    points, bounds, names = X.numpy().copy(), space.bounds.numpy().copy(), list(space.names)
     for i, parameter in enumerate(space.parameters):
         low, high = np.quantile(samples[0][:, i], [TAIL, 1 - TAIL])
         lowest = np.nanmin([marks[i], *(sample[:, i].min() for sample in samples)])
         if parameter.log_scale and high > LOG_SPAN * low and lowest > 0:
             names[i] = f"log10 {names[i]}"
             with np.errstate(divide="ignore"):
-                for values in (*samples, X, bounds, marks):
+                for values in (*samples, points, bounds, marks):
                     values[..., i] = np.log10(values[..., i])
     limits = _limits(samples, marks, bounds)
     d = space.dim
@@ -61,7 +59,7 @@ def corner(
         for sample, colour in zip(samples, (BLUE, ORANGE), strict=False):
             _draw_density(ax, sample[:, shown], limits[:, shown], bounds[:, shown], colour)
         if evaluations:
-            _draw_evaluations(ax, X[:, shown])
+            _draw_evaluations(ax, points[:, shown])
         for i, line in zip(shown, (ax.axvline, ax.axhline), strict=False):
             if math.isfinite(marks[i]):
                 line(marks[i], color="k", linewidth=0.8)

@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sale_botorch.results.evaluations import Findings
 from sale_botorch.results.plots.style import BLUE, GREEN, GREY, ORANGE, RED, new_figure
-from sale_botorch.space import Space
 from sale_botorch.space.values import as_log_density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from sale_botorch.results.result import Result
 
 # The label, colour and marker of the evaluations from each group of branches.
 GROUPS = (
@@ -25,8 +23,9 @@ GROUPS = (
 )
 
 
-def progress(result: Result, space: Space, tolerance: float) -> Figure:
+def progress(result: Findings) -> Figure:
     """The figure of `Result.plot_progress`."""
+    space, tolerance = result.space, result.tolerance
     values = (as_log_density(result.Y).squeeze(-1) + space.log_prior(result.X)).numpy()
     calls = np.arange(1, len(values) + 1)
     columns = {

@@ -1,21 +1,20 @@
 """The calls of one `infer`: starting them, and recording what becomes of each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 
-from sale_botorch.loop.evaluators import Call, Evaluator, Outcome
-from sale_botorch.loop.interrupts import uninterrupted
-from sale_botorch.loop.progress import Bar, Step
-from sale_botorch.loop.record import Evaluation, Query
-from sale_botorch.loop.run import SALE
-from sale_botorch.space.values import RETURNED_NAN, read_value
+from sale_botorch.evaluation.evaluators import Call, Evaluator, Outcome
+from sale_botorch.evaluation.interrupts import uninterrupted
+from sale_botorch.loop.record import Evaluation, Query, Step
+from sale_botorch.runs.progress import Bar
+from sale_botorch.runs.run import Run
+from sale_botorch.runs.sale import public_face
 
 # The run stops if this many calls raise before any returns. A function that raises on half of the
 # box gets that far in one run of 4,000, and these errors do not mean a region at all.
@@ -24,15 +23,15 @@ TYPOS = (NameError, AttributeError, TypeError, ImportError, SyntaxError, KeyErro
 MAX_CAUSE_LENGTH = 500
 
 
-class Session:
+class Dispatcher:
     """Connects a run to its evaluator. Leaving the `with` block ends what is still in flight."""
 
     def __init__(
-        self, run: SALE, evaluator: Evaluator, callback: Callable[[Step], Any] | None, shown: bool
+        self, run: Run, evaluator: Evaluator, callback: Callable[[Step], Any] | None, shown: bool
     ) -> None:
-        self._run, self._driver, self._evaluator = run, run._driver, evaluator
-        self._record, self._callback = self._driver.record, callback
-        self._budget = self._driver.limit or 0
+        self._run, self._face, self._evaluator = run, public_face(run), evaluator
+        self._record, self._callback = self._run.record, callback
+        self._budget = self._run.limit or 0
         self._unanswered = list(self._record.pending)
         self._stop_requested = False
         # The errors of the first calls. None once a call has returned.
@@ -40,32 +39,39 @@ class Session:
         self._first_queries: list[Query] = []
         self._bar = Bar(shown, self._record.calls, self._budget)
 
-    @property
-    def busy(self) -> bool:
-        return bool(self._evaluator.calls)
+    def dispatch(self) -> str:
+        """Keep every worker busy until there is a reason to stop, then wait for the last calls."""
+        while True:
+            if not self._evaluator.has_room():
+                self._collect(block=True)
+            elif (stop_reason := self._stop_reason()) is None:
+                self._start_call()
+                self._collect(block=False)
+            elif self._evaluator.calls:
+                self._collect(block=True)
+            else:
+                self._bar.end(stop_reason, self._record.best)
+                return stop_reason
 
-    def has_room(self) -> bool:
-        return self._evaluator.has_room()
-
-    def stop_reason(self) -> str | None:
+    def _stop_reason(self) -> str | None:
         """Why no further call should start, or None."""
         if self._stop_requested:
             return "callback"
-        if not self._unanswered and self._run.settled:
+        if not self._unanswered and self._run.settled():
             return "tolerance"
         spent = self._record.calls + len(self._evaluator.calls) >= self._budget
         return "budget" if spent else None
 
-    def start_call(self) -> None:
+    def _start_call(self) -> None:
         """Start a call: one that an earlier job left in flight, or else at a new point."""
-        query = self._unanswered.pop(0) if self._unanswered else self._driver.ask(1)[0]
+        query = self._unanswered.pop(0) if self._unanswered else self._run.ask(1)[0]
         if len(self._first_queries) < PATIENCE:
             self._first_queries.append(query)
         self._bar.begin(query.branch, self._record.best)
         x = self._record.tensor([query.x])[0]
         self._evaluator.submit(query, self._record.space.argument(x))
 
-    def collect(self, block: bool) -> None:
+    def _collect(self, block: bool) -> None:
         """Record the calls that have ended, then check and report them."""
         steps = [self._store(call) for call in self._evaluator.finished(block)]
         self._check_first_calls()
@@ -78,11 +84,7 @@ class Session:
                 answer = answer.item()
             self._stop_requested |= answer is True
 
-    def announce(self, stop_reason: str) -> None:
-        """Leave the reason for stopping on the progress bar."""
-        self._bar.end(stop_reason, self._record.best)
-
-    def __enter__(self) -> Session:
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
@@ -106,7 +108,7 @@ class Session:
                             self._store(call)
                     if call in self._evaluator.calls:
                         self._evaluator.calls.remove(call)
-                if not (wait and self.busy):
+                if not (wait and self._evaluator.calls):
                     return
 
     def _store(self, call: Call) -> Step:
@@ -119,7 +121,7 @@ class Session:
             elif self._first_errors is not None:
                 self._first_errors.append(outcome.error)
             evaluation = self._read(call, outcome)
-            self._driver.add([evaluation])
+            self._run.add([evaluation])
         self._bar.advance(self._record.best)
         return Step(
             calls=self._record.calls,
@@ -130,23 +132,17 @@ class Session:
             branch=evaluation.branch,
             best=self._record.best,
             tv_estimate=evaluation.details.get("tv_estimate", math.nan),
-            run=self._run,
+            run=self._face,
         )
 
     def _read(self, call: Call, outcome: Outcome) -> Evaluation:
-        query, value, sd = call.query, math.nan, None
-        if outcome.failure is not None:
-            failure: str | None = outcome.failure[:MAX_CAUSE_LENGTH]
+        query = call.query
+        if outcome.failure is None:
+            evaluation = self._run.read(query, outcome.returned)
         else:
-            try:
-                value, sd = read_value(outcome.returned, self._driver.settings.noise == "returned")
-            except (TypeError, ValueError) as error:
-                point = dict(zip(self._run.names, query.x, strict=True))
-                error.add_note(f"The call was at {point}.")
-                raise
-            failure = RETURNED_NAN if math.isnan(value) else None
-        details = {**query.details, "call_seconds": outcome.seconds}
-        return Evaluation(query.x, value, sd, query.branch, failure, details=details)
+            cause = outcome.failure[:MAX_CAUSE_LENGTH]
+            evaluation = Evaluation(query.x, math.nan, None, query.branch, cause)
+        return replace(evaluation, details={**query.details, "call_seconds": outcome.seconds})
 
     def _check_first_calls(self) -> None:
         """Raise the user's own error if the function has only ever raised."""
@@ -159,7 +155,7 @@ class Session:
         if any(call.query in self._first_queries[:patience] for call in self._evaluator.calls):
             return
         if len(errors) >= (min(patience, self._budget) if untested else patience):
-            self._driver.withdraw(len(errors))
+            self._run.withdraw(len(errors))
             errors[0].add_note(
                 f"The run stopped because its first {len(errors)} calls of log_density all failed; "
                 "they are not recorded. If the function is meant to fail on most of the box, give "

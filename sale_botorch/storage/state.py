@@ -1,7 +1,5 @@
 """`state.npz`: the pending points and the surrogate's state. The log can stand in for it."""
 
-from __future__ import annotations
-
 import io
 import json
 import warnings
@@ -16,41 +14,41 @@ ENGINE_PREFIX = "engine/"
 
 
 @dataclass(frozen=True)
-class State:
+class Snapshot:
     """What a run knew when it last asked for a point.
 
     Attributes:
         evaluations: The length of the log at that time.
         pending: The points in flight.
-        frame: The model's box and the config, without which `engine` has no meaning.
-        engine: The arrays of `Engine.state_dict`.
+        frame: The model's box and the config, without which `arrays` has no meaning.
+        arrays: From `Algorithm.state_dict`.
     """
 
     evaluations: int = 0
     pending: list[Query] = field(default_factory=list)
     frame: str = ""
-    engine: dict[str, np.ndarray] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def encode(state: State) -> bytes:
+def encode(state: Snapshot) -> bytes:
     header = {
         "evaluations": state.evaluations,
         "pending": [{"x": q.x, "branch": q.branch, "details": q.details} for q in state.pending],
         "frame": state.frame,
     }
-    arrays = {ENGINE_PREFIX + key: array for key, array in state.engine.items()}
+    arrays = {ENGINE_PREFIX + key: array for key, array in state.arrays.items()}
     arrays["run"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 
-def read(path: Path, dim: int) -> State:
+def read(path: Path, dim: int) -> Snapshot:
     """The stored state, or an empty one if the file is missing or damaged."""
     try:
         content = path.read_bytes()
     except FileNotFoundError:
-        return State()
+        return Snapshot()
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -64,11 +62,11 @@ def read(path: Path, dim: int) -> State:
             for entry in header["pending"]
         ]
         engine = {key.removeprefix(ENGINE_PREFIX): array for key, array in arrays.items()}
-        return State(int(header["evaluations"]), pending, str(header["frame"]), engine)
+        return Snapshot(int(header["evaluations"]), pending, str(header["frame"]), engine)
     except Exception as error:  # zipfile and NumPy raise a dozen kinds for a damaged archive
         warnings.warn(
             f"{path} is damaged ({type(error).__name__}), so the surrogate is fitted again from "
             "the log. No evaluation is lost.",
             stacklevel=2,
         )
-        return State()
+        return Snapshot()

@@ -1,7 +1,5 @@
 """A `Config` as plain data, and back."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 import pkgutil

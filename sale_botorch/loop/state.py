@@ -1,4 +1,4 @@
-"""What the engine remembers between calls, and its form as plain arrays."""
+"""What the algorithm remembers between calls, and its form as plain arrays."""
 
 from dataclasses import dataclass, field
 
@@ -8,35 +8,46 @@ from torch import Tensor
 
 from sale_botorch.loop.refresh import Clock
 from sale_botorch.loop.stopping import Review
-from sale_botorch.models.fitting import Hyperparameters
+from sale_botorch.models.belief import Belief
+from sale_botorch.models.domain import Domain
 
 _HYPERPARAMETER = "hyperparameter."
 
 
-@dataclass
-class EngineState:
-    """Fields are replaced and never changed in place, so a shallow copy is a snapshot.
+@dataclass(frozen=True)
+class State:
+    """Each step makes a new one.
 
     Args:
         sample: `s x d`, the working expected-posterior sample.
         forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
-        seen: Observations that the GP has been conditioned on.
+        seen: Observations that the belief has been conditioned on.
         fitted: Observations at the last refresh.
-        hyperparameters: Those fitted then.
+        hyperparameters: The learner's memory of that fit.
         review: What that refresh found.
         clock: The refresh schedule's memory.
+        known, top, domain: The belief, its highest value at the last refresh, and where the density
+            may be positive. They follow from the rest, and are not stored.
     """
 
     sample: Tensor
     forecasts: Tensor
     seen: int = 0
     fitted: int = 0
-    hyperparameters: Hyperparameters = field(default_factory=dict)
+    hyperparameters: dict[str, Tensor] = field(default_factory=dict)
     review: Review = Review()
     clock: Clock = Clock()
+    known: Belief | None = None
+    top: float = 0.0
+    domain: Domain = Domain()
+
+    @property
+    def belief(self) -> Belief:
+        assert self.known is not None, "nothing has been fitted"
+        return self.known
 
     @classmethod
-    def empty(cls, dim: int, device: torch.device) -> "EngineState":
+    def empty(cls, dim: int, device: torch.device) -> "State":
         """The state before the first fit."""
         sample = torch.empty(0, dim, dtype=torch.float64, device=device)
         return cls(sample, sample.new_empty(0, 3))
@@ -52,14 +63,9 @@ class EngineState:
         }
 
     @classmethod
-    def from_arrays(
-        cls, arrays: dict[str, np.ndarray], dim: int, count: int, device: torch.device
-    ) -> "EngineState":
-        """The inverse of `to_arrays`, for a run with `dim` parameters and `count` observations."""
-        tensors = {
-            name: torch.tensor(value, dtype=torch.float64, device=device)
-            for name, value in arrays.items()
-        }
+    def from_arrays(cls, arrays: dict[str, np.ndarray], X: Tensor) -> "State":
+        """The inverse of `to_arrays`, for a run that has evaluated the `n x d` points `X`."""
+        (count, dim), tensors = X.shape, {name: X.new_tensor(a) for name, a in arrays.items()}
         seen, fitted = (int(value) for value in arrays["counts"])
         sample, forecasts = tensors["sample"], tensors["forecasts"]
         if not 0 <= fitted <= seen <= count:

@@ -1,7 +1,5 @@
 """Writes that survive a crash, and a lock that does not."""
 
-from __future__ import annotations
-
 import errno
 import os
 import sys

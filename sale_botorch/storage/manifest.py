@@ -1,7 +1,5 @@
 """`run.json`: the settings of a run, and whether a new call may continue it."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -12,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from sale_botorch.loop.arguments import read_noise, read_tolerance
 from sale_botorch.loop.config import Config
-from sale_botorch.loop.settings import Settings
-from sale_botorch.loop.storage import parts
+from sale_botorch.loop.settings import Settings, read_noise, read_tolerance
 from sale_botorch.space import Space
 from sale_botorch.space.parameter import Parameter
 from sale_botorch.space.priors import build_distribution
+from sale_botorch.storage import parts
 
 FORMAT, VERSION = "sale-botorch", 1
 # A prior is recognised by its log density at these quantiles, to within float32 rounding.

@@ -14,7 +14,7 @@ from scipy import stats
 
 from benchmarks import kill_resume
 from sale_botorch import SALE, Config
-from sale_botorch.loop.storage import parts
+from sale_botorch.storage import parts
 
 SAVED_RUN = Path(__file__).parents[1] / "fixtures" / "saved_run"
 

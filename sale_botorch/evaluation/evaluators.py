@@ -1,7 +1,5 @@
 """Where calls run: in this process, in local workers, or on the user's executor."""
 
-from __future__ import annotations
-
 import math
 import os
 import pickle
@@ -13,10 +11,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 
-from sale_botorch._checks import check_integer
+from sale_botorch._checks import check_callable, check_integer, read_number
 from sale_botorch._extras import require
-from sale_botorch.loop import worker
-from sale_botorch.loop.arguments import check_callable, read_number
+from sale_botorch.evaluation import worker
 from sale_botorch.loop.record import Query
 
 # Seconds between looks at the clocks, at the size of a cluster and, on Windows, at Ctrl-C.

@@ -10,8 +10,8 @@ import torch
 from scipy import special, stats
 
 import sale_botorch as sale
-from sale_botorch.loop.engine import Engine
-from sale_botorch.loop.storage.checkpoint import Checkpoint
+from sale_botorch.loop.algorithm import Algorithm
+from sale_botorch.storage.checkpoint import Checkpoint
 
 
 def at_call(number, action, function):
@@ -42,7 +42,7 @@ def test_a_gaussian_is_recovered_and_the_run_stops_early(infer, gaussian, capsys
     bar = capsys.readouterr().err
     assert f"{len(result.X)}/250" in bar
     assert "initial design" in bar
-    assert "done early" in bar.split("\r")[-1]
+    assert "\r" not in bar and "done early" in bar.splitlines()[-1]
     assert f"best={result.Y.max():.6g}" in bar
 
 
@@ -167,8 +167,8 @@ def test_a_rejected_value_loses_no_other(infer, gaussian, returned, message):
 
 
 def test_a_fault_in_the_surrogate_loses_nothing(infer, gaussian, monkeypatch):
-    monkeypatch.setattr(Engine, "propose", lambda *_: 1 / 0)
-    monkeypatch.setattr(Engine, "state_dict", lambda *_: 1 / 0)
+    monkeypatch.setattr(Algorithm, "propose", lambda *_: 1 / 0)
+    monkeypatch.setattr(Algorithm, "state_dict", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError) as caught:
         infer(gaussian)
     assert len(saved_run(caught.value.__notes__[-1]).X) == sale.Config().initial_size(2)
@@ -220,7 +220,7 @@ def test_noise_reaches_the_surrogate(infer, gaussian, noise, variance):
     steps = []
     function = (lambda x: (gaussian(x), 2.0)) if noise == "returned" else gaussian
     infer(function, noise=noise, budget=11, callback=steps.append)
-    assert steps[0].run._driver.record.observations().noise_var.tolist() == [variance] * 11
+    assert steps[0].run._run.record.observations().noise_var.tolist() == [variance] * 11
 
 
 @pytest.mark.parametrize(

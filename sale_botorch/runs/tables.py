@@ -1,7 +1,5 @@
 """Reading the user's own points and values: `x0`, `data` and `tell`."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import replace
@@ -11,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sale_botorch.loop.arguments import check_total
 from sale_botorch.loop.record import Evaluation, Point, Record
+from sale_botorch.loop.settings import check_total
 from sale_botorch.space import Space
 from sale_botorch.space.arrays import as_array, find_column, named_columns, read_columns
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN

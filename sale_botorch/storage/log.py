@@ -1,7 +1,5 @@
 """`evaluations.jsonl`: a line of JSON for each evaluation, in order of arrival."""
 
-from __future__ import annotations
-
 import codecs
 import json
 import math
@@ -12,10 +10,10 @@ from typing import Any
 import torch
 
 from sale_botorch.loop.record import Evaluation, Point
-from sale_botorch.loop.storage.manifest import plain
 from sale_botorch.space import Space
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
 from sale_botorch.space.values import STAND_IN
+from sale_botorch.storage.manifest import plain
 
 
 def encode(evaluation: Evaluation, names: Sequence[str]) -> bytes:

@@ -1,21 +1,25 @@
 """The front door."""
 
-from __future__ import annotations
-
+import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from sale_botorch.loop.arguments import check_callable
+from sale_botorch._checks import check_callable
+from sale_botorch.evaluation.evaluators import make_evaluator
 from sale_botorch.loop.config import Config
-from sale_botorch.loop.evaluators import make_evaluator
-from sale_botorch.loop.progress import Step
-from sale_botorch.loop.rescue import interrupted_result, rescuing
-from sale_botorch.loop.run import SALE
-from sale_botorch.loop.session import Session
+from sale_botorch.loop.record import Step
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
+from sale_botorch.runs.arguments import open_run
+from sale_botorch.runs.dispatch import Dispatcher
+from sale_botorch.runs.run import Run
+from sale_botorch.runs.sale import public_face
+from sale_botorch.space import Space
 
 
 def infer(
@@ -80,43 +84,45 @@ def infer(
     evaluator = make_evaluator(log_density, workers, executor, timeout)
     if callback is not None:
         check_callable("callback", callback)
-    run = SALE(
-        bounds,
-        prior=prior,
-        plausible=plausible,
-        log_scale=log_scale,
-        budget="auto" if budget is None else budget,
-        tolerance=tolerance,
-        seed=seed,
-        x0=x0,
-        data=data,
-        noise=noise,
-        pass_as=pass_as,
-        checkpoint=checkpoint,
-        config=config,
-        device=device,
-    )
-    with run, rescuing(run):
+    space = Space(bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as)
+    limit = "auto" if budget is None else budget
+    run = open_run(space, limit, tolerance, seed, x0, data, noise, checkpoint, config, device)
+    try:
         try:
-            with Session(run, evaluator, callback, bool(progress)) as session:
-                stop_reason = _loop(session)
-                session.announce(stop_reason)
+            with Dispatcher(run, evaluator, callback, bool(progress)) as dispatcher:
+                stop_reason = dispatcher.dispatch()
         except KeyboardInterrupt:
-            if (result := interrupted_result(run)) is None:
+            if not run.can_fit():
                 raise
+            result = run.result("interrupted")
+            warnings.warn(f"The run was interrupted. {_secure(run)}", stacklevel=2)
             return result
-        return run._driver.result(stop_reason)
+        return run.result(stop_reason)
+    except BaseException as error:
+        with suppress(AttributeError):
+            error.run = public_face(run)  # type: ignore[attr-defined]
+        if run.record.calls:
+            error.add_note(f"{_secure(run)} The run is also this error's attribute `run`.")
+        raise
+    finally:
+        run.close()
 
 
-def _loop(session: Session) -> str:
-    """Keep every worker busy until there is a reason to stop, then wait for the last calls."""
-    while True:
-        if not session.has_room():
-            session.collect(block=True)
-        elif (stop_reason := session.stop_reason()) is None:
-            session.start_call()
-            session.collect(block=False)
-        elif session.busy:
-            session.collect(block=True)
-        else:
-            return stop_reason
+def _secure(run: Run) -> str:
+    """Save the run unless its checkpoint is current, and say where it is."""
+    checkpoint, count = run.checkpoint, len(run.record.evaluations)
+    if checkpoint is not None and checkpoint.written == count and checkpoint.folder.exists():
+        folder = checkpoint.folder
+    else:
+        try:
+            folder = Path(tempfile.mkdtemp(prefix="sale-rescue-"))
+            run.save(folder, with_state=False)
+        except Exception as error:
+            return f"Saving its {count} evaluations failed ({type(error).__name__}: {error})."
+        # The fault may lie in the surrogate, whose state only saves a refit.
+        with suppress(Exception):
+            run.save(folder)
+    return (
+        f"All {count} evaluations are saved in {folder} (pass that folder as checkpoint= to go "
+        "on, or to SALE.load)."
+    )

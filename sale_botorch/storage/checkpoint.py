@@ -1,17 +1,15 @@
 """A checkpoint folder. `docs/checkpoints.md` describes its format."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 
 from sale_botorch.loop.record import Evaluation
 from sale_botorch.loop.settings import Settings
-from sale_botorch.loop.storage import log, manifest, state
-from sale_botorch.loop.storage.files import Lock, replace_file, sync
-from sale_botorch.loop.storage.manifest import Manifest
-from sale_botorch.loop.storage.state import State
 from sale_botorch.space import Space
+from sale_botorch.storage import log, manifest, state
+from sale_botorch.storage.files import Lock, replace_file, sync
+from sale_botorch.storage.manifest import Manifest
+from sale_botorch.storage.state import Snapshot
 
 MANIFEST, LOG, STATE, LOCK = "run.json", "evaluations.jsonl", "state.npz", "lock"
 
@@ -28,7 +26,7 @@ def find_manifest(folder: Path) -> Manifest | None:
     return None
 
 
-def read_progress(folder: Path, space: Space) -> tuple[list[Evaluation], State]:
+def read_progress(folder: Path, space: Space) -> tuple[list[Evaluation], Snapshot]:
     """The evaluations and the state. This needs no lock."""
     # The log only grows, so reading it second leaves it at least as new as the state.
     stored = state.read(folder / STATE, space.dim)
@@ -55,12 +53,20 @@ class Checkpoint:
         try:
             stored = find_manifest(folder)
             self.settings = stored.continued_by(settings) if stored else settings
-            self.state = state.read(folder / STATE, settings.space.dim) if stored else State()
+            self.state = state.read(folder / STATE, settings.space.dim) if stored else Snapshot()
             self.evaluations, self._size = log.read(folder / LOG, settings.space)
         except BaseException:
             self.close()
             raise
         self.written = len(self.evaluations)
+
+    def check_precedes(self, evaluations: Sequence[Evaluation]) -> None:
+        """Refuse a run that does not begin with what the folder holds."""
+        if [e.key for e in evaluations[: self.written]] != [e.key for e in self.evaluations]:
+            raise ValueError(
+                f"{self.folder} holds evaluations that this run lacks, and saving would overwrite "
+                "them. Nothing was changed. Save to a new folder."
+            )
 
     def start(self, settings: Settings) -> None:
         """Write the settings, and mend the end of the log."""
@@ -90,7 +96,7 @@ class Checkpoint:
         replace_file(self.folder / LOG, lines)
         self._size, self.written = len(lines), len(evaluations)
 
-    def write_state(self, current: State) -> None:
+    def write_state(self, current: Snapshot) -> None:
         replace_file(self.folder / STATE, state.encode(current))
 
     def close(self) -> None:

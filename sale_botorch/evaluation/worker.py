@@ -4,8 +4,6 @@ These functions use only the standard library and nothing else in this module, s
 can send them to a process that never imports this package, or torch.
 """
 
-from __future__ import annotations
-
 import os
 import pickle
 import signal

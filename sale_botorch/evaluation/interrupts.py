@@ -1,7 +1,5 @@
 """Holding back Ctrl-C while an evaluation is being recorded."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Iterator

@@ -13,7 +13,7 @@ from sale_botorch import SALE, Config
 
 
 def branches(run):
-    return [evaluation.branch for evaluation in run._driver.record.evaluations]
+    return [evaluation.branch for evaluation in run._run.record.evaluations]
 
 
 def test_the_design_is_a_latin_hypercube_whatever_the_config():

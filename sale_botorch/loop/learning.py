@@ -1,0 +1,70 @@
+"""From evaluations to a belief."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from botorch.exceptions import ModelFittingError, OptimizationWarning
+from torch import Tensor
+
+from sale_botorch.loop.config import Config
+from sale_botorch.models.belief import Belief
+from sale_botorch.models.freezing import freeze
+from sale_botorch.models.observations import Observations
+
+Memory = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Learner:
+    """Fits a GP of the log density. A subclass may return another kind of belief."""
+
+    dim: int
+    config: Config
+    infer_noise: bool = False
+
+    @property
+    def initial_size(self) -> int:
+        return self.config.initial_size(self.dim)
+
+    def ready(self, data: Observations) -> bool:
+        """Whether there are enough finite values to fit."""
+        return int(data.y.isfinite().sum()) >= min(self.dim + 2, self.initial_size)
+
+    def fit(self, data: Observations, memory: Memory) -> tuple[Belief, Memory]:
+        """A new fit from the last one's memory, and all that `restore` needs besides the data."""
+        model = self.model(data, memory)
+        try:
+            with torch.enable_grad():
+                self.config.surrogate.fit(model, warm=bool(memory))
+            if not all(parameter.isfinite().all() for parameter in model.parameters()):
+                raise ModelFittingError("a hyperparameter is not finite")
+        except (ModelFittingError, RuntimeError, ValueError, ArithmeticError) as error:
+            warnings.warn(
+                f"The GP fit failed ({error}), so the last good hyperparameters stay in use.",
+                OptimizationWarning,
+                stacklevel=2,
+            )
+            model = self.model(data, memory)
+        return freeze(model.eval()), {k: v.detach().clone() for k, v in model.named_parameters()}
+
+    def restore(self, data: Observations, memory: Memory) -> Belief:
+        return freeze(self.model(data, memory))
+
+    def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
+        """The BoTorch model of the finite values, on the unit cube or stretched over `bounds`."""
+        data = data.finite()
+        if bounds is None:
+            bounds = torch.stack([torch.zeros_like(data.X[0]), torch.ones_like(data.X[0])])
+        low, high = bounds.to(data.X)
+        X = torch.lerp(low, high, data.X)
+        model = self.config.surrogate.build(X, data.y, data.noise_var, bounds, self.infer_noise)
+        for name, parameter in model.named_parameters():
+            if name in memory:
+                parameter.data.copy_(memory[name])
+        return model.eval()
+
+    def parts(self, belief: Belief) -> Config:
+        """The sampler, policy, schedule, stopping rule and guard that go with this belief."""
+        return self.config

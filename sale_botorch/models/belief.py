@@ -1,0 +1,90 @@
+"""What the samplers, the policy and the result may ask about the log density."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+from torch import Generator, Tensor
+
+from sale_botorch.models.domain import Domain, Mask
+from sale_botorch.models.observations import Observations
+
+
+class Probe(NamedTuple):
+    """The `s` means and variances at a sample, and what a call would teach about it.
+
+    `lesson` takes `c x d` candidates and `s` weights, and gives the fall in the weighted variance
+    that a call at each candidate would bring.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    lesson: Callable[[Tensor, Tensor], Tensor]
+
+
+class Belief(Protocol):
+    """A law over log densities f on the unit cube. It never changes.
+
+    Points are `m x d`, and values are given less `offset`, but for `forecast`.
+
+    Attributes:
+        X, y: The `n x d` evaluated points that it rests on, and their `n` values.
+        offset: A constant near the values, which keeps their digits.
+        incumbent, best: The evaluated point that is believed to be highest, and its value.
+        level: The value above which a point counts as high.
+        blind_spot: The error that forecasts do not reveal, in units of the belief's own sd.
+        mature: Whether it rests on enough calls for a verdict.
+    """
+
+    X: Tensor
+    y: Tensor
+    offset: float
+
+    @property
+    def incumbent(self) -> Tensor: ...
+    @property
+    def best(self) -> Tensor: ...
+    @property
+    def level(self) -> Tensor: ...
+    @property
+    def blind_spot(self) -> float: ...
+    @property
+    def mature(self) -> bool: ...
+
+    def mean(self, U: Tensor) -> Tensor:
+        """The best guess of f."""
+
+    def sd(self, U: Tensor) -> Tensor:
+        """Its standard deviation."""
+
+    def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
+        """Both at once. An sd below `exact_above` may be any upper bound that is below it too."""
+
+    def slope(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and its gradient."""
+
+    def curvature(self) -> Tensor:
+        """Minus the `d x d` Hessian of the mean at the incumbent."""
+
+    def paths(self, count: int, features: int, generator: Generator) -> Callable[[Tensor], Tensor]:
+        """`count` sample paths, as a function that takes a point for each."""
+
+    def errors(self, U: Tensor, count: int, generator: Generator) -> Tensor:
+        """`count x m`: sample paths less the mean, each at all the points."""
+
+    def probe(self, sample: Tensor) -> Probe:
+        """What a call would teach about f at these points."""
+
+    def held_out(self) -> Tensor:
+        """The standardised error of predicting each value from the others."""
+
+    def forecast(self, new: Observations) -> Tensor:
+        """For one finite evaluation not yet seen: its predicted mean, its value, and the sd."""
+
+    def conditioned(self, new: Observations) -> Self:
+        """The belief given that evaluation too, with no refit."""
+
+    def believing(self, U: Tensor | None) -> Self:
+        """The belief once pending points come out as predicted: only the variance moves."""
+
+    def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
+        """Where the density may be positive, given the evaluations, failed ones too."""

@@ -1,0 +1,1 @@
+"""`SALE` and `infer`, which join the algorithm, its storage and the calls."""
