@@ -1,11 +1,15 @@
-"""Bayesian inference from a few hundred calls of an expensive log density, on BoTorch."""
+"""Bayesian inference from few calls of an expensive model, on BoTorch."""
 
-from sale_botorch import acquisition, generation, loop, models, results, sampling
-from sale_botorch.integrations.dropin import SALEAcquisition
-from sale_botorch.loop.config import Config
-from sale_botorch.results.result import Result
-from sale_botorch.runs.infer import infer
-from sale_botorch.runs.sale import SALE
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sale_botorch import acquisition, generation, loop, models, results, sampling
+    from sale_botorch.integrations.dropin import SALEAcquisition
+    from sale_botorch.loop.config import Config
+    from sale_botorch.results.result import Result
+    from sale_botorch.runs.infer import infer
+    from sale_botorch.runs.sale import SALE
 
 __all__ = [
     "SALE",
@@ -20,3 +24,25 @@ __all__ = [
     "results",
     "sampling",
 ]
+
+# Names are imported on first use, so that the command line and workers can start without torch.
+_HOMES = {
+    "SALE": "runs.sale",
+    "Config": "loop.config",
+    "Result": "results.result",
+    "SALEAcquisition": "integrations.dropin",
+    "infer": "runs.infer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+    return import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
