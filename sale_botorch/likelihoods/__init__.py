@@ -1,0 +1,8 @@
+"""Cheap comparisons of a simulator's outputs with data."""
+
+from sale_botorch.likelihoods.base import Likelihood
+from sale_botorch.likelihoods.batched import Batched
+from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
+from sale_botorch.likelihoods.counts import Binomial, Poisson
+
+__all__ = ["Batched", "Binomial", "Gaussian", "Likelihood", "LogNormal", "Poisson", "StudentT"]

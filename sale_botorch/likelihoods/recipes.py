@@ -1,0 +1,45 @@
+"""A built-in likelihood as plain data and arrays, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sale_botorch.likelihoods.base import Likelihood
+from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
+from sale_botorch.likelihoods.counts import Binomial, Poisson
+from sale_botorch.likelihoods.dataset import DataSet
+
+KINDS = {kind.__name__: kind for kind in (Gaussian, LogNormal, StudentT, Poisson, Binomial)}
+
+Recipe = list[dict[str, Any]]
+
+
+def encode(likelihood: Likelihood) -> tuple[Recipe, dict[str, np.ndarray]] | None:
+    """JSON data for each term and the arrays that it names, or None for the user's own code."""
+    recipe, arrays = [], {}
+    for index, term in enumerate(likelihood.terms):
+        if not isinstance(term, DataSet) or KINDS.get(term.kind) is not type(term):
+            return None
+        arguments = {"observed": term.observed, **term.arguments, "output": term.output}
+        for name, value in arguments.items():
+            if isinstance(value, np.ndarray):
+                arrays[f"{index}/{name}"] = value
+                arguments[name] = {"array": f"{index}/{name}"}
+        recipe.append({"kind": term.kind, "arguments": arguments})
+    return recipe, arrays
+
+
+def decode(recipe: Recipe, arrays: Mapping[str, np.ndarray]) -> Likelihood:
+    """The inverse of `encode`."""
+
+    def read(value: Any) -> Any:
+        return arrays[value["array"]] if isinstance(value, dict) else value
+
+    first, *others = (
+        KINDS[term["kind"]](**{name: read(value) for name, value in term["arguments"].items()})
+        for term in recipe
+    )
+    return sum(others, first)
