@@ -39,7 +39,7 @@ class Likelihood(MCAcquisitionObjective):
         if names is not None:
             bound.names = (names,) if isinstance(names, str) else tuple(names)
         if outputs is not None:
-            bound.layout = outputs if isinstance(outputs, Layout) else read_outputs(outputs)[0]
+            bound.layout = outputs if isinstance(outputs, Layout) else read_outputs(outputs).layout
         return bound
 
     def check(self, bounds: Mapping[str, tuple[float, float]]) -> None:

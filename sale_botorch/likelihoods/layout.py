@@ -8,22 +8,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sale_botorch.space.arrays import as_array
 
-# A call then takes 8 MB, in memory and on the disk.
-MAX_OUTPUTS = 1_000_000
+# A call then takes 1.6 MB of memory and 4 MB of a checkpoint, and each row that a likelihood is
+# tried on takes about a millisecond.
+MAX_OUTPUTS = 200_000
 
 Shape = tuple[int, ...]
 # The name of an array in a dict of outputs, or None for an array that is returned by itself.
 Key = str | None
 
 
-def read_outputs(returned: Any) -> tuple[Layout, np.ndarray]:
-    """The layout of what one call returned, and its numbers as a new float64 vector."""
+class Outputs(NamedTuple):
+    """The numbers of one call as a float64 vector, and the arrays in which they came."""
+
+    layout: Layout
+    flat: np.ndarray
+
+
+def read_outputs(returned: Any) -> Outputs:
+    """A checked copy of what one call returned."""
     if returned is None:
         raise TypeError("The simulator returned None, not its outputs. Is a `return` missing?")
     parts: dict[Key, Any] = dict(returned) if isinstance(returned, Mapping) else {None: returned}
@@ -36,7 +44,7 @@ def read_outputs(returned: Any) -> tuple[Layout, np.ndarray]:
     if not layout.size:
         raise ValueError(f"The simulator returned no numbers: {reprlib.repr(returned)}.")
     check_count(layout.size)
-    return layout, np.concatenate([array.ravel() for array in arrays])
+    return Outputs(layout, np.concatenate([array.ravel() for array in arrays]))
 
 
 def check_count(size: int) -> None:
@@ -128,16 +136,6 @@ class Layout:
             for key, shape in zip(self.keys, self.shapes, strict=True)
         }
         return parts if self.named else parts[None]
-
-    def encode(self) -> list[dict[str, Any]]:
-        """Plain data for JSON."""
-        return [{"name": key, "shape": list(self.shape(key))} for key in self.keys]
-
-    @classmethod
-    def decode(cls, data: list[dict[str, Any]]) -> Layout:
-        """The inverse of `encode`."""
-        shapes = tuple(tuple(map(int, entry["shape"])) for entry in data)
-        return cls(tuple(entry["name"] for entry in data), shapes)
 
     def __str__(self) -> str:
         if not self.named:

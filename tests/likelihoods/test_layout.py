@@ -1,10 +1,8 @@
-import json
-
 import numpy as np
 import pytest
 import torch
 
-from sale_botorch.likelihoods.layout import MAX_OUTPUTS, Layout, read_outputs
+from sale_botorch.likelihoods.layout import MAX_OUTPUTS, read_outputs
 
 OUTPUTS = {"table": np.arange(6).reshape(2, 3), "area": 6.0, "curve": torch.tensor([7.0, 8.0])}
 
@@ -13,7 +11,6 @@ def test_outputs_are_flattened_in_order_and_come_back_in_their_shapes():
     layout, flat = read_outputs(OUTPUTS)
     np.testing.assert_array_equal(flat, np.arange(9.0), strict=True)
     assert layout.scalars == ["area"]
-    assert Layout.decode(json.loads(json.dumps(layout.encode()))) == layout
     for key, rows in layout.unflatten(np.stack([flat, -flat])).items():
         np.testing.assert_array_equal(rows, [OUTPUTS[key], -OUTPUTS[key]])
 
