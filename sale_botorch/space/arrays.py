@@ -106,12 +106,24 @@ def read_columns(columns: list[tuple[str, Any]], names: Sequence[str], what: str
     return np.stack(list(vectors.values()), axis=-1)
 
 
-def read_points(X: Any, names: Sequence[str], what: str) -> np.ndarray:
-    """Read one or several points as an `n x d` array whose columns follow `names`."""
+def read_points(
+    X: Any, names: Sequence[str], what: str, defaults: Mapping[str, float] | None = None
+) -> np.ndarray:
+    """Read one or several points as an `n x d` array whose columns follow `names`.
+
+    Points that are given by name may leave out the columns of `defaults`.
+    """
     if (columns := named_columns(X)) is not None:
-        return read_columns(columns, names, what)
+        absent = {
+            k: v for k, v in (defaults or {}).items() if find_column(columns, k, what) is None
+        }
+        array = read_columns(columns, [name for name in names if name not in absent], what)
+        for index, name in enumerate(names):
+            if name in absent:
+                array = np.insert(array, index, absent[name], axis=1)
+        return array
     if isinstance(X, list | tuple) and X and all(named_columns(row) is not None for row in X):
-        return np.concatenate([read_points(row, names, what) for row in X])
+        return np.concatenate([read_points(row, names, what, defaults) for row in X])
     array, dim = as_array(X, what), len(names)
     if array.ndim < 2 and (dim == 1 or array.size in (0, dim)):
         return array.reshape(-1, dim)

@@ -20,24 +20,34 @@ def default_names(dim: int) -> list[str]:
     return [f"x{index}" for index in range(dim)]
 
 
-def read_box(box: Any, what: str, names: Sequence[str] | None = None) -> dict[str, Interval]:
+def read_box(
+    box: Any, what: str, names: Sequence[str] | None = None, *, numbers: bool = False
+) -> dict[str, Interval]:
     """Read `{name: (low, high)}`, a sequence of `d` pairs or a `2 x d` tensor.
 
     Args:
         box: The box. In a pair, None stands for an infinite end.
         what: The name of the argument, for error messages.
         names: The names for a box that has none of its own.
+        numbers: Whether a number may stand for a pair. It gives an interval with equal ends.
     """
     if isinstance(box, Mapping):
         pairs = dict(box)
     else:
-        rows = _rows(box, what)
+        rows = box if numbers and _mixes_numbers_and_pairs(box) else _rows(box, what)
         if names is not None and len(rows) != len(names):
             raise ValueError(
                 f"{what} has {len(rows)} parameters, but there are {len(names)}: {list(names)}."
             )
         pairs = dict(zip(names or default_names(len(rows)), rows, strict=True))
-    return {name: _interval(pair, f"{what}[{name!r}]") for name, pair in pairs.items()}
+    return {name: _interval(pair, f"{what}[{name!r}]", numbers) for name, pair in pairs.items()}
+
+
+def _mixes_numbers_and_pairs(box: Any) -> bool:
+    if not isinstance(box, list | tuple):
+        return False
+    sized = {isinstance(row, list | tuple) or getattr(row, "ndim", 0) > 0 for row in box}
+    return len(sized) == 2
 
 
 def _open_ends(pair: Any) -> Any:
@@ -73,8 +83,12 @@ def _rows(box: Any, what: str) -> np.ndarray:
     return valid[0] if valid else array
 
 
-def _interval(pair: Any, what: str) -> Interval:
+def _interval(pair: Any, what: str, numbers: bool) -> Interval:
     ends = as_array(_open_ends(pair), what)
+    if numbers and ends.ndim == 0:
+        if not np.isfinite(ends):
+            raise ValueError(f"{what} = {pair!r} fixes the parameter, so it must be finite.")
+        return ends.item(), ends.item()
     if ends.shape != (2,):
         raise ValueError(f"{what} must be a pair (low, high), not {pair!r}.")
     low, high = ends.tolist()
@@ -84,7 +98,7 @@ def _interval(pair: Any, what: str) -> Interval:
     if low > high:
         raise ValueError(f"{shown} is reversed. The lower end comes first.")
     if low == high:
-        raise ValueError(f"{shown} has equal ends. Keep a fixed value inside log_density.")
+        raise ValueError(f"{shown} has equal ends. To fix it, give bounds the number alone.")
     if math.isfinite(low) and math.isfinite(high):
         if math.isinf(high - low):
             raise ValueError(f"{shown} is too wide for float64. Use -inf or inf for an open end.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.space.boxes import Interval
+from sale_botorch.space.circular import wrap
 from sale_botorch.space.priors import Prior
 from sale_botorch.space.warps import Link, Stretch, Warp
 
@@ -31,6 +32,12 @@ FAR_BOUND = 1e3
 MAX_PRIOR_DROP = 1e9
 # Points at which a prior is probed for such a fall, and for gaps in its support.
 GRID_SIZE = 1025
+# Some of SciPy's quantiles each take a root of an integral, so only this many place those points.
+GRID_QUANTILES = 9
+# Bounds this close to a circular prior's period are one turn of it, as (0, 6.28) is meant to be.
+TURN_TOLERANCE = 1e-3
+# A prior that jumps by more nats than this across the ends of a circle keeps the cut there.
+MAX_SEAM_JUMP = 0.05
 
 
 def _apply(function: Callable[[Tensor], Tensor], values: Any) -> np.ndarray:
@@ -42,6 +49,9 @@ class Parameter:
 
     Attributes:
         bounds: The user's bounds, cut to the prior's support. They may be infinite.
+        fixed: Its value, if the bounds are one number. It then has no prior.
+        periodic: Whether the ends of the bounds are one point.
+        seamless: Whether it is periodic, and its prior is continuous across that point.
         typical: The finite range where the search starts.
         warp: The map to the model's coordinate.
         reach: The finite part of `bounds` that the model covers.
@@ -56,9 +66,16 @@ class Parameter:
         prior: Prior | None,
         plausible: Interval | None,
         log_scale: bool,
+        periodic: bool = False,
     ) -> None:
+        self.fixed = bounds[0] if bounds is not None and bounds[0] == bounds[1] else None
+        if self.fixed is not None:
+            # Fixing a parameter for one run should not mean editing the other arguments.
+            prior, plausible, log_scale, periodic = None, None, False, False
         self.name, self.prior, self.plausible, self.log_scale = name, prior, plausible, log_scale
-        self.bounds = self._cut_to_support(bounds or (-math.inf, math.inf))
+        bounds = bounds or (-math.inf, math.inf)
+        self.periodic = periodic or self._spans_a_turn(bounds)
+        self.bounds = self._cut_to_support(bounds)
         self._check()
         self._levels = self._prior_levels() if plausible is None else None
         self.typical = self._typical_range()
@@ -71,6 +88,7 @@ class Parameter:
             self._follow_prior(prior)
         low, high = _apply(self.warp.forward, self.reach).tolist()
         self.model_bounds = (low, high)
+        self.seamless = self.periodic and self._joins_up()
 
     def spread(self, levels: np.ndarray) -> np.ndarray:
         """Map uniform numbers to the plausible range, else the prior, else the bounds."""
@@ -82,11 +100,36 @@ class Parameter:
         else:
             low, high = self.plausible or self.bounds
             x = low + levels * (high - low)
+        if self.periodic:
+            x = _apply(lambda values: wrap(values, *self.bounds), x)
         return x.clip(*self.reach)
+
+    def _spans_a_turn(self, bounds: Interval) -> bool:
+        period = None if self.prior is None else self.prior.period
+        return period is not None and bounds[1] - bounds[0] >= (1 - TURN_TOLERANCE) * period
+
+    def _one_turn(self, bounds: Interval, turn: Interval) -> Interval:
+        (low, high), period = bounds, turn[1] - turn[0]
+        if high - low <= (1 + TURN_TOLERANCE) * period:
+            return bounds
+        if low > turn[0]:
+            return low, low + period
+        return turn if high >= turn[1] else (high - period, high)
+
+    def _joins_up(self) -> bool:
+        if self.prior is None or self.prior.turn is not None:
+            return self.prior is None or self._spans_a_turn(self.bounds)
+        first, last = self.prior.log_prob(np.array(self.reach)).tolist()
+        whole = np.allclose(self.reach, self.bounds, rtol=0, atol=1e-9 * np.ptp(self.bounds))
+        return whole and abs(first - last) < MAX_SEAM_JUMP
 
     def _cut_to_support(self, bounds: Interval) -> Interval:
         if self.prior is None:
             return bounds
+        if self.prior.turn is not None:
+            return self._one_turn(bounds, self.prior.turn)
+        if self.periodic and math.isfinite(bounds[1] - bounds[0]):
+            return bounds  # They set the period, even if the prior covers only a part of it.
         low, high = max(bounds[0], self.prior.support[0]), min(bounds[1], self.prior.support[1])
         if low >= high:
             raise ValueError(
@@ -97,6 +140,13 @@ class Parameter:
 
     def _check(self) -> None:
         low, high = self.bounds
+        if self.periodic and not math.isfinite(high - low):
+            raise ValueError(
+                f"periodic names {self.name!r}, whose bounds {self.bounds} are not finite. Give it "
+                "bounds that span one period."
+            )
+        if self.periodic and self.log_scale:
+            raise ValueError(f"{self.name!r} is periodic, so it cannot be in log_scale.")
         if self.log_scale and low < 0:
             raise ValueError(
                 f"log_scale names {self.name!r}, whose bounds {self.bounds} allow negative "
@@ -107,6 +157,8 @@ class Parameter:
         shown = f"plausible[{self.name!r}] = {self.plausible}"
         if not all(map(math.isfinite, self.plausible)):
             raise ValueError(f"{shown} must be finite.")
+        if self.periodic and self.plausible[1] - self.plausible[0] <= high - low:
+            return  # It may run across the ends.
         if self.plausible[0] < low or self.plausible[1] > high:
             raise ValueError(f"{shown} must lie within the bounds {self.bounds}.")
 
@@ -121,8 +173,8 @@ class Parameter:
             return None
         (low, high), support, cdf = self.bounds, self.prior.support, self.prior.cdf
         levels = (
-            0.0 if low == support[0] else cdf(np.array([low])).item(),
-            1.0 if high == support[1] else cdf(np.array([high])).item(),
+            0.0 if low <= support[0] else cdf(np.array([low])).item(),
+            1.0 if high >= support[1] else cdf(np.array([high])).item(),
         )
         start, end = self._prior_quantiles(np.array(PRIOR_RANGE), levels)
         resolved = low + SMALLEST < start < end < min(high, LARGEST)
@@ -152,6 +204,8 @@ class Parameter:
         (low, high), (start, end) = self.bounds, self.typical
         if self.log_scale:
             return Link(lower=0.0)
+        if self.periodic:
+            return Link()
         if math.isfinite(low) and math.isfinite(high):
             return Link(
                 lower=low if self._is_singular(low, high) else None,
@@ -212,7 +266,9 @@ class Parameter:
             # Rounding, or a half-open support, can leave out the very end of a flat prior.
             if not np.isfinite(prior.log_prob(x[[end]])).item():
                 x[end] += 4 * side * math.ulp(np.abs(x).max() if not self.warp.stretch else x[end])
-        x = np.sort(np.concatenate([x, self.spread(np.linspace(*PRIOR_RANGE, GRID_SIZE))]))
+        knots = self.spread(np.linspace(*PRIOR_RANGE, GRID_QUANTILES))
+        between = np.linspace(knots[:-1], knots[1:], GRID_SIZE // GRID_QUANTILES)
+        x = np.sort(np.concatenate([x, between.ravel()]))
         values = prior.log_prob(x)
         finite = np.isfinite(values)
         if not finite.any():
