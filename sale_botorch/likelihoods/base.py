@@ -9,7 +9,7 @@ from typing import Any, Self
 from botorch.acquisition.objective import MCAcquisitionObjective
 from torch import Tensor
 
-from sale_botorch.likelihoods.layout import Layout, read_outputs
+from sale_botorch.likelihoods.layout import Key, Layout, read_outputs
 
 
 class Likelihood(MCAcquisitionObjective):
@@ -44,6 +44,10 @@ class Likelihood(MCAcquisitionObjective):
 
     def check(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         """Refuse parameters, given with their bounds, that this likelihood cannot work with."""
+
+    def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
+        """The arrays of outputs that it looks at, given rows on which it may be tried."""
+        return set(() if self.layout is None else self.layout.keys)
 
     @property
     def terms(self) -> tuple[Likelihood, ...]:
@@ -82,6 +86,9 @@ class Sum(Likelihood):
     def check(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         for term in self._terms:
             term.check(bounds)
+
+    def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
+        return {key for term in self._terms for key in term.reads(samples, X)}
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         first, *others = (term.forward(samples, X) for term in self._terms)

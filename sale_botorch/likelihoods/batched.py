@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.likelihoods.base import Likelihood
+from sale_botorch.likelihoods.layout import Key
 from sale_botorch.space.arrays import as_array
 
 
@@ -71,6 +72,24 @@ class Batched(Likelihood):
                 f"but it returned shape {values.shape}. Sum over the outputs alone, with axis=1."
             )
         return torch.from_numpy(values).reshape(shape).to(samples)
+
+    def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
+        if self.layout is None or not self.layout.named:
+            return {None}
+        # An array is read if the value changes with it. Halving finds them in few trials.
+        columns, value = self.layout.columns, self.forward(samples, X)
+
+        def felt(keys: tuple[Key, ...]) -> set[Key]:
+            moved = samples.clone()
+            for key in keys:
+                moved[..., columns[key]] = torch.nan
+            with suppress(Exception):
+                if torch.equal(self.forward(moved, X), value):
+                    return set()
+            half = len(keys) // 2
+            return felt(keys[:half]) | felt(keys[half:]) if half else set(keys)
+
+        return felt(self.layout.keys)
 
     def __repr__(self) -> str:
         function = self._held.function

@@ -62,6 +62,9 @@ class DataSet(Likelihood):
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         return self.log_prob(self.at_data(self.select(samples)), X)
 
+    def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
+        return {self.key}
+
     def select(self, samples: Tensor) -> Tensor:
         """Of all `... x m` outputs, those that pair with `observed`."""
         if self.layout is not None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sale_botorch.likelihoods.layout import Key, Layout, Outputs, Shape, read_outputs
+from sale_botorch.likelihoods.layout import Outputs, read_outputs
 from sale_botorch.space.arrays import as_array
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
 
@@ -43,20 +43,3 @@ def split_derived(returned: Any) -> tuple[Any, Outputs | None]:
     if SD_COLUMN in returned:
         value = value, returned[SD_COLUMN]
     return value, read_outputs(derived) if derived else None
-
-
-def gather(calls: Sequence[Outputs | None]) -> Outputs | None:
-    """The `n x m` table of these calls' derived quantities, with NaN for those that one lacks."""
-    shapes: dict[Key, Shape] = {}
-    for layout, _ in filter(None, calls):
-        for key in layout.keys:
-            shapes.setdefault(key, layout.shape(key))
-    if not shapes:
-        return None
-    joint = Layout(tuple(shapes), tuple(shapes.values()))
-    table = np.full((len(calls), joint.size), np.nan)
-    for row, outputs in zip(table, calls, strict=True):
-        for key, place in outputs.layout.columns.items() if outputs else ():
-            if outputs and len(values := outputs.flat[place]) == len(row[joint.columns[key]]):
-                row[joint.columns[key]] = values
-    return Outputs(joint, table)

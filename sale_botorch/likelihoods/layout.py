@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sale_botorch.space.arrays import as_array
+from sale_botorch.space.values import RETURNED_NAN
 
 # A call then takes 1.6 MB of memory and 4 MB of a checkpoint, and each row that a likelihood is
 # tried on takes about a millisecond.
@@ -28,6 +29,13 @@ class Outputs(NamedTuple):
 
     layout: Layout
     flat: np.ndarray
+
+    @property
+    def failure(self) -> str | None:
+        """Why a simulator's call counts as failed, or None if all its numbers are finite."""
+        if np.isfinite(self.flat).all():
+            return None
+        return RETURNED_NAN if np.isnan(self.flat).any() else "returned an infinite output"
 
 
 def read_outputs(returned: Any) -> Outputs:
@@ -45,6 +53,25 @@ def read_outputs(returned: Any) -> Outputs:
         raise ValueError(f"The simulator returned no numbers: {reprlib.repr(returned)}.")
     check_count(layout.size)
     return Outputs(layout, np.concatenate([array.ravel() for array in arrays]))
+
+
+def gather(calls: Sequence[Outputs | None], joint: Layout | None = None) -> Outputs:
+    """The `n x m` table of several calls, with NaN for an array that one lacks.
+
+    It has the layout `joint`, or else every array in the shape in which it first came.
+    """
+    if joint is None:
+        shapes: dict[Key, Shape] = {}
+        for layout, _ in filter(None, calls):
+            shapes |= {key: layout.shape(key) for key in layout.keys if key not in shapes}
+        joint = Layout(tuple(shapes), tuple(shapes.values()))
+    table = np.full((len(calls), joint.size), np.nan)
+    for row, outputs in zip(table, calls, strict=True):
+        if outputs is not None:
+            for key, place in outputs.layout.columns.items():
+                if key in joint.columns and row[joint.columns[key]].size == outputs.flat[place].size:
+                    row[joint.columns[key]] = outputs.flat[place]
+    return Outputs(joint, table)
 
 
 def check_count(size: int) -> None:
@@ -93,7 +120,7 @@ class Layout:
         ends = [0, *accumulate(map(math.prod, self.shapes))]
         return dict(zip(self.keys, map(slice, ends, ends[1:]), strict=True))
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of outputs, `m`."""
         return sum(map(math.prod, self.shapes))
@@ -103,7 +130,7 @@ class Layout:
         """Whether the outputs come as a dict."""
         return self.keys != (None,)
 
-    @property
+    @cached_property
     def scalars(self) -> list[str]:
         """The names of the outputs that are one number."""
         return [key for key in self.keys if key is not None and math.prod(self.shape(key)) == 1]

@@ -31,10 +31,10 @@ class Design:
 
     def __init__(self, settings: Settings, size: int, record: Record) -> None:
         self.size, self._record, self._x0 = size, record, settings.x0
-        space = self._space = settings.space
-        self._seed = settings.seed
-        self._hypercube = space.spread(latin_hypercube(size, space.dim, self._seed))
-        self._region = space.to_unit(space.typical).clamp(0, 1)
+        space, self._seed = settings.space, settings.seed
+        self._hypercube = space.spread(latin_hypercube(size, space.cube_dim, self._seed))
+        if count := int((barred := ~space.allows(self._hypercube)).sum()):
+            self._hypercube[barred] = space.draw(count, seeded(self._seed, "allowed"))
 
     @property
     def starts(self) -> list[Point]:
@@ -56,33 +56,35 @@ class Design:
         for x in chain(self._hypercube if filling else (), search):
             if record.admits(x):
                 return Query(tuple(x.tolist()), "initial")
-        raise RuntimeError("No new point with a positive prior was found. Check `plausible`.")
+        raise RuntimeError("No new point that the prior allows was found. Check `plausible`.")
 
     def _search(self, index: int) -> Tensor:
         generator = seeded(self._seed, "search", index)
+        space, region = self._record.space, self._record.space.start_box
         observations = self._record.observations()
         finite = observations.y.isfinite()
         # While calls succeed, a lack of finite values only means that results are still to come.
         if finite.any() and not finite.all() and index % 3:
-            u = self._step(observations.X[finite], observations.X[~finite], generator)
-            return self._space.from_unit(u)
-        levels = uniform(self._region, generator, 1, self._space.dim)
+            u = _step(observations.X[finite], observations.X[~finite], region, generator)
+            return space.from_unit(u)
+        levels = uniform(region, generator, 1, space.cube_dim)
         if len(observations) >= self.size and not finite.any() and index % 2:
-            margin = WIDER * (self._region[1] - self._region[0])
-            low = (self._region[0] - margin).clamp_min(0)
-            high = (self._region[1] + margin).clamp_max(1)
-            return self._space.from_unit(low + levels[0] * (high - low))
-        return self._space.spread(levels)[0]
+            margin = WIDER * (region[1] - region[0])
+            low = (region[0] - margin).clamp_min(0)
+            high = (region[1] + margin).clamp_max(1)
+            return space.from_unit(low + levels[0] * (high - low))
+        return (space.spread(levels) if space.constraint is None else space.draw(1, generator))[0]
 
-    def _step(self, feasible: Tensor, infeasible: Tensor, generator: Generator) -> Tensor:
-        """A random step from a finite value, half as long as the way to the nearest bad point.
 
-        Each miss halves the next step, so a region of any size is soon hit again.
-        """
-        start = feasible[torch.randint(len(feasible), (), generator=generator, device="cpu")]
-        width = self._region[1] - self._region[0]
-        distances = ((infeasible - start) / width).norm(dim=-1)
-        # A point that both failed and succeeded says nothing about the region.
-        radius = distances.masked_fill(distances == 0, torch.inf).min().div(2).clamp_max(MAX_RADIUS)
-        step = normal(start, generator, len(start)) / len(start) ** 0.5
-        return (1 - (1 - (start + radius * width * step).abs()).abs()).clamp(0, 1)
+def _step(feasible: Tensor, infeasible: Tensor, region: Tensor, generator: Generator) -> Tensor:
+    """A random step from a finite value, half as long as the way to the nearest bad point.
+
+    Each miss halves the next step, so a region of any size is soon hit again.
+    """
+    start = feasible[torch.randint(len(feasible), (), generator=generator, device="cpu")]
+    width = region[1] - region[0]
+    distances = ((infeasible - start) / width).norm(dim=-1)
+    # A point that both failed and succeeded says nothing about the region.
+    radius = distances.masked_fill(distances == 0, torch.inf).min().div(2).clamp_max(MAX_RADIUS)
+    step = normal(start, generator, len(start)) / len(start) ** 0.5
+    return (1 - (1 - (start + radius * width * step).abs()).abs()).clamp(0, 1)

@@ -1,14 +1,18 @@
 """What was asked for and what came back."""
 
 import math
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.layout import Outputs
 from sale_botorch.models.observations import Observations
 from sale_botorch.results.evaluations import history_row
 from sale_botorch.space import Space
@@ -32,12 +36,15 @@ class Evaluation:
 
     Attributes:
         x: The point, in the user's coordinates.
-        value: What the function returned, or NaN for a failure.
+        value: What the function returned, or a simulator's log likelihood. NaN for a failure.
         sd: The standard deviation of its noise, where that came with the value.
         branch: How the point was chosen.
         failure: The cause of a failure.
         asked: The query that this answers, if the user rounded it to `x`.
         details: Timings and other figures for `Result.history`.
+        outputs: A simulator's outputs, if all are finite.
+        derived: What a log density returned beside its value.
+        objection: The error with which the likelihood has just refused the outputs.
     """
 
     x: Point
@@ -47,11 +54,21 @@ class Evaluation:
     failure: str | None = None
     asked: Point | None = None
     details: Mapping[str, float] = field(default_factory=dict)
+    outputs: Outputs | None = field(default=None, compare=False)
+    derived: Outputs | None = field(default=None, compare=False)
+    objection: Exception | None = field(default=None, compare=False)
 
     @property
     def key(self) -> tuple[Point, float | None]:
-        """Equal for equal points and values, failures included."""
+        """Equal for equal points and results, failures included, under any likelihood."""
+        if self.outputs is not None:
+            return self.x, zlib.crc32(np.sort(self.outputs.flat).tobytes())
         return self.x, None if math.isnan(self.value) else self.value
+
+    @property
+    def set_aside(self) -> bool:
+        """Whether the likelihood refused the outputs, which says nothing about the point."""
+        return self.outputs is not None and math.isnan(self.value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +104,11 @@ class Record:
     Args:
         space: The parameters.
         noise_sd: The noise of values that come without their own.
+        comparison: A simulator's likelihood, which has seen every evaluation that is added.
     """
 
-    def __init__(self, space: Space, noise_sd: float) -> None:
-        self.space, self._noise_sd = space, noise_sd
+    def __init__(self, space: Space, noise_sd: float, comparison: Comparison | None = None) -> None:
+        self.space, self._noise_sd, self.comparison = space, noise_sd, comparison
         self.pending: list[Query] = []
         self.replace([])
 
@@ -101,9 +119,19 @@ class Record:
         self.best = -math.inf
         self._points: set[Point] = set()
         self._unasked: set[Point] = set()
-        self._rows, self._converted = self.tensor([]).new_empty(0, self.space.dim + 2), 0
+        self._forget_view()
         for evaluation in evaluations:
             self.add(evaluation)
+
+    def turn(self) -> bool:
+        """Cut the circles of periodic parameters away from the high points. True if a cut moved."""
+        if not self.space.periodic:
+            return False
+        X, before = self.X, self.space
+        self.space = before.facing(X, as_log_density(self.Y[:, 0]) + before.log_prior(X))
+        if self.space is not before:
+            self._forget_view()
+        return self.space is not before
 
     def add(self, evaluation: Evaluation) -> None:
         """Append an evaluation, which settles the query for its point."""
@@ -111,19 +139,24 @@ class Record:
         self.evaluations.append(evaluation)
         self.pending = [query for query in self.pending if query.x != asked]
         self.branches[evaluation.branch] += 1
-        self._points.update((evaluation.x, asked))
+        self._points.update((self.place(evaluation.x), self.place(asked)))
         if evaluation.value > STAND_IN:
             self.best = max(self.best, evaluation.value)
             if evaluation.branch in ("data", "told"):
                 self._unasked.add(evaluation.x)
 
+    def place(self, x: Point) -> Point:
+        """The part of a point on which a call depends: all but the nuisance parameters."""
+        return x if self.comparison is None else tuple(x[i] for i in self.comparison.simulated)
+
     def knows(self, x: Point) -> bool:
-        """Whether `x` has been evaluated or is pending."""
-        return x in self._points or any(query.x == x for query in self.pending)
+        """Whether the call at `x` has been made or is pending."""
+        place = self.place(x)
+        return place in self._points or any(self.place(q.x) == place for q in self.pending)
 
     def admits(self, x: Tensor) -> bool:
-        """Whether a call at `x` would be new, and its prior is positive."""
-        return not self.knows(tuple(x.tolist())) and bool(self.space.log_prior(x).isfinite())
+        """Whether a call at `x` would be new, and the prior and the constraint allow it."""
+        return not self.knows(tuple(x.tolist())) and bool(self.space.possible(x))
 
     def issued(self, branch: str) -> int:
         """The number of evaluated or pending points of a branch."""
@@ -163,15 +196,17 @@ class Record:
         if new := self.evaluations[self._converted :]:
             # One row at a time: a vectorised log can differ in its last bit with the size of the
             # batch, and a resumed run must see the very same numbers.
-            rows = torch.cat([self._rows, *map(self._convert, new)])
-            self._rows, self._converted = rows, len(self.evaluations)
+            rows = list(map(self._convert, new))
+            self._append_outputs([e.outputs for e, row in zip(new, rows, strict=True) if len(row)])
+            self._rows, self._converted = torch.cat([self._rows, *rows]), len(self.evaluations)
         U, y, noise_var = self._rows[:, :-2], self._rows[:, -2], self._rows[:, -1]
-        return Observations(U.contiguous(), y.contiguous(), noise_var.contiguous())
+        outputs = None if self.comparison is None else self._outputs[: len(y)]
+        return Observations(U.contiguous(), y.contiguous(), noise_var.contiguous(), outputs)
 
     def pending_in_cube(self) -> Tensor:
         """The `m x d` pending points in the unit cube."""
         rows = [self.space.to_unit(self.tensor([query.x])) for query in self.pending]
-        return torch.cat([self.tensor([]), *rows]).clamp(0, 1)
+        return torch.cat([self._rows[:0, :-2], *rows]).clamp(0, 1)
 
     def too_few(self) -> str:
         """Why there is no posterior yet."""
@@ -187,10 +222,30 @@ class Record:
             message += f". {len(causes)} calls failed, the first with: {causes[0]}"
         return message + "."
 
+    def _forget_view(self) -> None:
+        self._rows, self._converted = self.tensor([]).new_empty(0, self.space.cube_dim + 2), 0
+        self._outputs = self._rows.new_empty(0, 1)
+
+    def _append_outputs(self, calls: list[Outputs | None]) -> None:
+        """Write rows of outputs behind those of `_rows`, in a buffer that grows by halves."""
+        if self.comparison is None:
+            return
+        layout, start = self.comparison.layout, len(self._rows)
+        # Until a call has succeeded the size is not known, and one column of NaN stands in.
+        size, end = 1 if layout is None else layout.size, start + len(calls)
+        if end > len(self._outputs) or size != self._outputs.shape[1]:
+            grown = self._outputs.new_full((end + end // 2, size), math.nan)
+            grown[:start] = self._outputs[:start]
+            self._outputs = grown
+        for row, outputs in enumerate(calls, start):
+            if outputs is not None and layout is not None:
+                self._outputs[row] = torch.from_numpy(layout.arrange(*outputs))
+
     def _convert(self, evaluation: Evaluation) -> Tensor:
         space, X = self.space, self.tensor([evaluation.x])
         sd = self._noise_sd if evaluation.sd is None else evaluation.sd
         y = as_log_density(evaluation.value + (space.log_prior(X) + space.log_warp(X)))
         row = torch.cat([space.to_unit(X), y[:, None], X.new_tensor([[sd * sd]])], dim=-1)
         # A point on a bound that a log sends to infinity has no place in the cube.
-        return row[((space.reach[0] <= X) & (space.reach[1] >= X)).all(dim=-1)]
+        placed = ((space.reach[0] <= X) & (space.reach[1] >= X)).all(dim=-1)
+        return row[placed & (not evaluation.set_aside)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sale_botorch._checks import read_number
+from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.record import Point
 from sale_botorch.space import Space
@@ -16,7 +17,7 @@ MAX_EVALUATIONS = 10_000
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked arguments of a run. `infer` describes them."""
+    """The checked arguments of a run. `infer` describes them. Only a simulator has a comparison."""
 
     space: Space
     config: Config
@@ -25,6 +26,7 @@ class Settings:
     tolerance: float
     budget: int | None
     x0: tuple[Point, ...]
+    comparison: Comparison | None = None
 
     @property
     def noise_sd(self) -> float:

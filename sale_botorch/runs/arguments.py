@@ -2,21 +2,25 @@
 
 import os
 import secrets
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from sale_botorch._checks import check_integer
 from sale_botorch._runtime import resolve_device
+from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.settings import Settings, check_dimension, read_noise, read_tolerance
 from sale_botorch.runs import tables
 from sale_botorch.runs.run import Run
 from sale_botorch.space import Space
-from sale_botorch.storage.checkpoint import find_manifest, read_progress
+from sale_botorch.storage import likelihood as likelihood_file
+from sale_botorch.storage.checkpoint import LIKELIHOOD, find_manifest, read_progress
 
 
 def open_run(
     space: Space,
+    comparison: Comparison | None,
     budget: Any,
     tolerance: Any,
     seed: Any,
@@ -28,9 +32,14 @@ def open_run(
     device: Any,
 ) -> Run:
     """Begin or resume a run. `SALE` describes the arguments."""
-    check_dimension(space.dim)
+    check_dimension(space.cube_dim)
     _check_config(config)
     noise, auto = read_noise(noise), isinstance(budget, str) and budget == "auto"
+    if comparison is not None and noise is not None:
+        raise ValueError(
+            f"noise={noise!r} is for a plain log density. A simulator must give the same outputs "
+            "at the same point: fix its seed, or pass a noisy log density in its place."
+        )
     folder = None if checkpoint is None else read_folder("checkpoint", checkpoint)
     if folder is not None and (stored := find_manifest(folder)):
         seed = stored.seed if seed is None else seed
@@ -42,19 +51,31 @@ def open_run(
         noise=noise,
         tolerance=read_tolerance(tolerance),
         budget=None if budget is None or auto else check_integer("budget", budget, minimum=0),
-        x0=() if x0 is None else tables.read_x0(space, x0),
+        x0=() if x0 is None else tables.read_x0(space, comparison, x0),
+        comparison=comparison,
     )
-    earlier = [] if data is None else tables.read_data(space, data, noise == "returned")
+    earlier = [] if data is None else tables.read_data(settings, data)
     return Run.start(settings, resolve_device(device), earlier, folder, auto)
 
 
-def load_run(path: Any, prior: Any, config: Any, device: Any) -> Run:
+def load_run(path: Any, prior: Any, config: Any, device: Any, likelihood: Any = None, constraint: Any = None) -> Run:
     """A copy in memory of a stored run. `SALE.load` describes the arguments."""
     _check_config(config)
     folder = read_folder("path", path)
     if (stored := find_manifest(folder)) is None:
         raise FileNotFoundError(f"There is no saved run in {folder}: it has no run.json.")
-    run = Run(stored.settings(prior, config), resolve_device(device))
+    settings = stored.settings(prior, config, constraint)
+    if stored.nuisance is not None:
+        if likelihood is None:
+            likelihood = likelihood_file.read(folder / LIKELIHOOD)
+        comparison = Comparison(settings.space, likelihood, stored.nuisance)
+        settings = replace(settings, comparison=comparison)
+    elif likelihood is not None:
+        raise ValueError(
+            f"The run in {folder} is of a plain log density, so it has no outputs to which a "
+            "likelihood could apply. Leave likelihood= out."
+        )
+    run = Run(settings, resolve_device(device))
     run.restore(*read_progress(folder, run.settings.space))
     return run
 

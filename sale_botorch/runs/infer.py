@@ -12,6 +12,8 @@ import torch
 
 from sale_botorch._checks import check_callable
 from sale_botorch.evaluation.evaluators import make_evaluator
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.record import Step
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
@@ -23,12 +25,14 @@ from sale_botorch.space import Space
 
 
 def infer(
-    log_density: Callable[[Any], Any],
+    log_density: Callable[[Any], Any] | Simulator,
     bounds: Any = None,
     *,
     prior: Mapping[str, Any] | Sequence[Any] | None = None,
     plausible: Any = None,
     log_scale: Iterable[str] = (),
+    periodic: Iterable[str] = (),
+    constraint: Callable[[Any], Any] | None = None,
     budget: int | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     seed: int | None = None,
@@ -45,26 +49,31 @@ def infer(
     progress: bool = True,
     callback: Callable[[Step], Any] | None = None,
 ) -> Result:
-    r"""Infer a posterior and its evidence from few calls of an expensive log density.
+    r"""Infer a posterior and its evidence from few calls of a simulator or a log density.
 
     A call that raises, returns NaN, times out or kills its worker is recorded, and the run goes
     on. Ctrl-C returns the result so far. Any error carries the run as its attribute `run`, and
     names a folder that holds every evaluation.
 
     Args:
-        log_density: Takes one point and returns the log unnormalised posterior, or the log
-            likelihood if `prior` is given. -inf means zero density.
-        bounds: `{name: (low, high)}`, a sequence of `d` pairs, or a `2 x d` tensor.
+        log_density: A `Simulator`, or a function that takes one point and returns the log
+            unnormalised posterior, or the log likelihood if `prior` is given. -inf means zero
+            density. A dict holds the value as "log_density", beside derived quantities.
+        bounds: `{name: (low, high)}`, a sequence of `d` pairs, or a `2 x d` tensor. A number in
+            place of a pair fixes that parameter.
         prior: `{name: distribution}`, from SciPy or torch. Its support is the default for `bounds`.
         plausible: A finite box for the initial design. An infinite bound needs it, or a prior.
         log_scale: Names to model on the log scale. The Jacobian is taken care of.
+        periodic: Names whose two bounds are one point, such as a phase.
+        constraint: A cheap test of one point. Where it is false, nothing is called.
         budget: The most calls, counting the initial design, failures and a resumed run's calls.
             The default is `100 + 75 d`.
         tolerance: Stop once `tv_estimate` has settled below it. 0 spends the whole budget.
         seed: The same seed gives the same serial run. None draws a fresh one.
         x0: Points to evaluate first.
         data: Evaluations already paid for, outside `budget`: `(X, Y)`, `(X, Y, Yvar)`, or a
-            DataFrame with the parameters' names and `log_density` as columns.
+            DataFrame with the parameters' names and `log_density` as columns. For a simulator,
+            `(X, outputs)`.
         noise: None for exact values, a standard deviation, "infer", or "returned" for a function
             that returns `(value, sd)`.
         pass_as: "numpy" (a float64 vector in declared order), "tensor" or "dict".
@@ -81,12 +90,16 @@ def infer(
         >>> result = infer(log_density, {"rate": (0.1, 5), "scale": (0.01, 2)}, budget=200, seed=0)
         >>> print(result.summary())
     """
-    evaluator = make_evaluator(log_density, workers, executor, timeout)
+    function = log_density.simulate if isinstance(log_density, Simulator) else log_density
+    evaluator = make_evaluator(function, workers, executor, timeout)
     if callback is not None:
         check_callable("callback", callback)
-    space = Space(bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as)
+    space = Space(bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as, periodic=periodic, constraint=constraint)
+    comparison = None
+    if isinstance(log_density, Simulator):
+        comparison = Comparison(space, log_density.likelihood, log_density.nuisance)
     limit = "auto" if budget is None else budget
-    run = open_run(space, limit, tolerance, seed, x0, data, noise, checkpoint, config, device)
+    run = open_run(space, comparison, limit, tolerance, seed, x0, data, noise, checkpoint, config, device)
     try:
         try:
             with Dispatcher(run, evaluator, callback, bool(progress)) as dispatcher:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from sale_botorch.evaluation.interrupts import uninterrupted
 from sale_botorch.loop.algorithm import Algorithm
@@ -18,10 +17,11 @@ from sale_botorch.loop.design import Design
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.record import Evaluation, Query, Record
 from sale_botorch.loop.settings import MAX_EVALUATIONS, Settings, check_total, default_budget
+from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
+from sale_botorch.runs import calls
 from sale_botorch.runs.tables import not_yet_in
-from sale_botorch.space import Space
-from sale_botorch.space.values import RETURNED_NAN, read_value
+from sale_botorch.space.values import as_log_density
 from sale_botorch.storage import parts
 from sale_botorch.storage.checkpoint import Checkpoint, find_manifest
 from sale_botorch.storage.state import Snapshot
@@ -31,25 +31,22 @@ from sale_botorch.storage.state import Snapshot
 MAX_PROPOSALS = 5
 
 
-def _has_prior_mass(space: Space, U: Tensor) -> Tensor:
-    return space.log_prior(space.from_unit(U.detach().cpu())).isfinite().to(U.device)
-
-
 class Run:
     """Takes checked input from `SALE` and `infer`, and keeps memory and disk in step.
 
     Attributes:
         limit: The most calls that `ask` allows.
+        notes: What the calls showed to be probably wrong, for the summary.
     """
 
     def __init__(self, settings: Settings, device: torch.device) -> None:
-        self.settings, self._device, space = settings, device, settings.space
-        self.record = Record(space, settings.noise_sd)
+        self.settings, self._device = settings, device
+        self.record = Record(settings.space, settings.noise_sd, settings.comparison)
         self.checkpoint: Checkpoint | None = None
         self.limit: int | None = None
+        self.notes: list[str] = []
         self._algorithm = self._new_algorithm()
         self._design = Design(settings, self._algorithm.learner.initial_size, self.record)
-        self._frame = json.dumps([space.model_bounds.tolist(), parts.encode(settings.config)])
 
     @classmethod
     def start(
@@ -71,7 +68,7 @@ class Run:
             run = cls(checkpoint.settings, device)
             run.restore(checkpoint.evaluations, checkpoint.state)
             run._admit(data, auto_budget)
-            checkpoint.start(run.settings)
+            checkpoint.start(run.settings, run.record.evaluations)
             checkpoint.write_log(run.record.evaluations)
         except BaseException:
             checkpoint.close()
@@ -98,29 +95,37 @@ class Run:
             raise
         return record.pending[len(before) :]
 
+    def argument(self, query: Query) -> Any:
+        """What the user's function gets for a query."""
+        receiver = self.settings.comparison or self.settings.space
+        return receiver.argument(self.record.tensor([query.x])[0])
+
     def read(self, query: Query, returned: Any) -> Evaluation:
         """What the user's function returned for a query, checked."""
-        try:
-            value, sd = read_value(returned, self.settings.noise == "returned")
-        except (TypeError, ValueError) as error:
-            point = dict(zip(self.settings.space.names, query.x, strict=True))
-            error.add_note(f"The call was at {point}.")
-            raise
-        failure = RETURNED_NAN if math.isnan(value) else None
-        return Evaluation(query.x, value, sd, query.branch, failure)
+        return calls.read_call(self.settings, query, returned)
 
     def add(self, evaluations: list[Evaluation]) -> None:
-        """Record evaluations. If the disk refuses them, they are still in memory."""
+        """Record evaluations, then raise the error of a likelihood that refused one's outputs.
+
+        If the disk refuses them, they are still in memory.
+        """
         with uninterrupted():
             for evaluation in evaluations:
-                self.record.add(evaluation)
-            if self.checkpoint is not None:
-                self.checkpoint.write_log(self.record.evaluations)
+                self.record.add(replace(evaluation, objection=None))
+            try:
+                if self.checkpoint is not None:
+                    self.checkpoint.write_log(self.record.evaluations)
+            finally:
+                self._turn()
+        for evaluation in evaluations:
+            if evaluation.objection is not None:
+                raise evaluation.objection
 
     def withdraw(self, count: int) -> None:
         """Forget the last evaluations, which were failures of the program and not of the points."""
         with uninterrupted():
             self.record.replace(self.record.evaluations[:-count])
+            self.record.turn()
             self._algorithm = self._new_algorithm()
             if self.checkpoint is not None:
                 self.checkpoint.write_state(self._snapshot())
@@ -145,7 +150,7 @@ class Run:
             stop_reason = "tolerance" if self.settled(True) else "budget" if spent else "running"
         return Result(
             self._algorithm.posterior(record.observations()),
-            settings.space,
+            record.space,
             record.X,
             record.Y,
             record.history(),
@@ -154,7 +159,23 @@ class Run:
             seed=settings.seed,
             noise_returned=settings.noise == "returned",
             noise_sd=settings.noise_sd,
+            predictor=self.predictor(),
+            notes=self.notes,
         )
+
+    def predictor(self) -> Predictor | None:
+        """The outputs or derived quantities of the calls so far, or None if there are none."""
+        record, comparison = self.record, self.settings.comparison
+        returned = [None if e.set_aside else e.outputs or e.derived for e in record.evaluations]
+        if not any(returned):
+            return None
+        space, X = record.space, record.X
+        y = as_log_density(record.Y[:, 0]) + space.log_prior(X) + space.log_warp(X)
+        if comparison is None:
+            return Predictor(space, X, y, returned)
+        learner: Any = self._algorithm.learner
+        emulate = partial(learner.outputs, record.observations().to(self._device))
+        return Predictor(space, X, y, returned, comparison, emulate)
 
     def save(self, folder: Path, with_state: bool = True) -> None:
         own = self.checkpoint
@@ -162,20 +183,26 @@ class Run:
             return self._write(own, with_state)
         with closing(Checkpoint(folder, self.settings)) as checkpoint:
             checkpoint.check_precedes(self.record.evaluations)
-            checkpoint.start(self.settings)
+            checkpoint.start(self.settings, self.record.evaluations)
             self._write(checkpoint, with_state)
 
-    def restore(self, evaluations: list[Evaluation], snapshot: Snapshot) -> None:
+    def restore(self, stored: list[Evaluation], snapshot: Snapshot) -> None:
         """Go on from a log, and from a snapshot that may be older, missing or of no use."""
-        self.record.pending = list(snapshot.pending)
-        self.record.replace(evaluations)
+        record, evaluations = self.record, calls.rescored(self.settings.comparison, stored)
+        wrap = self.settings.space.wrap
+        record.pending = [
+            replace(query, x=tuple(wrap(record.tensor([query.x]))[0].tolist()))
+            for query in snapshot.pending
+        ]
+        record.replace(evaluations[: snapshot.evaluations])
+        self._turn()
         if snapshot.evaluations > len(evaluations):
             warnings.warn(
                 f"The checkpoint's log has {len(evaluations)} evaluations, but once had "
                 f"{snapshot.evaluations}. The run goes on from those that are left.",
                 stacklevel=2,
             )
-        elif snapshot.arrays and snapshot.frame == self._frame:
+        elif snapshot.arrays and snapshot.frame == self._frame and evaluations is stored:
             try:
                 self._algorithm.load_state_dict(snapshot.arrays, self.record.observations())
             except ValueError as error:
@@ -184,18 +211,37 @@ class Run:
                     "the log. No evaluation is lost.",
                     stacklevel=2,
                 )
+        for evaluation in evaluations[snapshot.evaluations :]:
+            record.add(evaluation)
+        self._turn()
 
     def close(self) -> None:
         if self.checkpoint is not None:
             self.checkpoint.close()
         self.checkpoint = None
 
+    @property
+    def _frame(self) -> str:
+        """What a stored fit depends on besides the evaluations."""
+        box = self.record.space.model_bounds.tolist()
+        return json.dumps([box, parts.encode(self.settings.config)])
+
     def _new_algorithm(self) -> Algorithm:
-        settings, space = self.settings, self.settings.space
-        learner = Learner(space.dim, settings.config, settings.noise == "infer")
-        has_gaps = any(parameter.has_gaps for parameter in space.parameters)
-        allowed = partial(_has_prior_mass, space) if has_gaps else None
-        return Algorithm(space.dim, learner, settings.seed, self._device, allowed)
+        settings, space = self.settings, self.record.space
+        if (comparison := settings.comparison) is None:
+            learner = Learner(space.cube_dim, settings.config, settings.noise == "infer")
+        else:
+            from sale_botorch.loop.emulation import OutputLearner
+            from sale_botorch.models.emulator.target import Target
+
+            target = Target(partial(comparison.log_density, space), comparison.axes)
+            learner = OutputLearner(space.cube_dim, settings.config, target=target)
+        return Algorithm(space.cube_dim, learner, settings.seed, self._device, space.cube_mask)
+
+    def _turn(self) -> None:
+        """Keep the cube's cuts away from the high points. A fit does not outlive its cube."""
+        if self.record.turn():
+            self._algorithm = self._new_algorithm()
 
     def _propose(self) -> Query | None:
         """The algorithm's next point, once the design is done."""
@@ -204,7 +250,7 @@ class Run:
         pending = self.record.pending_in_cube()
         for _ in range(MAX_PROPOSALS):
             u, branch, figures = self._algorithm.propose(self.record.observations(), pending)
-            if self.record.admits(x := self.settings.space.from_unit(u)):
+            if self.record.admits(x := self.record.space.from_unit(u)):
                 details = {key: float(v) for key, v in figures.items() if math.isfinite(v)}
                 return Query(tuple(x.tolist()), branch, details)
             pending = torch.cat([pending, u.unsqueeze(0)])
@@ -226,10 +272,11 @@ class Run:
         for evaluation in not_yet_in(record, data):
             record.add(evaluation)
         check_total(len(record.evaluations), "data")
+        self._turn()
         free, missing = record.branches["data"], self._design.missing
         needed = record.calls + len(record.pending) + missing if missing else 0
         if auto_budget:
-            budget = min(max(default_budget(record.space.dim), needed), MAX_EVALUATIONS - free)
+            budget = min(max(default_budget(record.space.cube_dim), needed), MAX_EVALUATIONS - free)
         if budget is not None:
             check_total(budget + free, f"budget={budget}")
             if budget < needed:

@@ -1,6 +1,6 @@
 """The ask-and-tell interface."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal, Self
 
@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from sale_botorch._checks import check_integer
+from sale_botorch.likelihoods import Likelihood
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.simulator import read_nuisance
 from sale_botorch.loop.config import Config
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.runs import tables
@@ -17,11 +20,12 @@ from sale_botorch.space import Space
 
 
 class SALE:
-    r"""Inference for users who own the loop: ask for points, and tell their log densities.
+    r"""Inference for users who own the loop: ask for points, and tell what the calls gave.
 
     The arguments are those of `infer`, with these differences:
 
     Args:
+        likelihood, nuisance: Those of a `Simulator`. Each `tell` then has `outputs`.
         budget: The most points to hand out. None sets no limit, and "auto" is that of `infer`.
         noise: "returned" means that every `tell` has `Yvar`.
         pass_as: Only `Result.validate` calls a function.
@@ -39,9 +43,13 @@ class SALE:
         self,
         bounds: Any = None,
         *,
+        likelihood: Likelihood | None = None,
+        nuisance: Iterable[str] = (),
         prior: Mapping[str, Any] | Sequence[Any] | None = None,
         plausible: Any = None,
         log_scale: Iterable[str] = (),
+        periodic: Iterable[str] = (),
+        constraint: Callable[[Any], Any] | None = None,
         budget: int | Literal["auto"] | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
         seed: int | None = None,
@@ -54,10 +62,13 @@ class SALE:
         device: torch.device | str | None = None,
     ) -> None:
         space = Space(
-            bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as
+            bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as, periodic=periodic, constraint=constraint
         )
+        if likelihood is None and read_nuisance(nuisance):
+            raise ValueError(f"nuisance={nuisance!r} needs a likelihood. Pass likelihood= too.")
+        comparison = None if likelihood is None else Comparison(space, likelihood, nuisance)
         self._run = open_run(
-            space, budget, tolerance, seed, x0, data, noise, checkpoint, config, device
+            space, comparison, budget, tolerance, seed, x0, data, noise, checkpoint, config, device
         )
 
     @classmethod
@@ -65,7 +76,9 @@ class SALE:
         cls,
         path: str | PathLike[str],
         *,
+        likelihood: Likelihood | None = None,
         prior: Mapping[str, Any] | None = None,
+        constraint: Callable[[Any], Any] | None = None,
         config: Config | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
@@ -75,12 +88,15 @@ class SALE:
 
         Args:
             path: The folder.
+            likelihood: Replaces a simulator's stored likelihood: other data or errors, with no new
+                call. Needed if that was your own code.
             prior: The priors that the folder could not hold, such as a class of your own.
+            constraint: The run's constraint, if it had one.
             config: Replaces the stored config. Needed if that had a part of your own.
             device: Where the surrogate lives.
         """
         sale = cls.__new__(cls)
-        sale._run = load_run(path, prior, config, device)
+        sale._run = load_run(path, prior, config, device, likelihood, constraint)
         return sale
 
     def ask(self, q: int = 1) -> Tensor:
@@ -88,17 +104,21 @@ class SALE:
         queries = self._run.ask(check_integer("q", q, minimum=1))
         return self._run.record.tensor([query.x for query in queries])
 
-    def tell(self, X: Any, Y: Any = None, Yvar: Any = None) -> None:
+    def tell(self, X: Any, Y: Any = None, Yvar: Any = None, *, outputs: Any = None) -> None:
         r"""Record evaluations, whether or not they were asked for. Bad input records none.
 
         Args:
-            X: `n x d` points, or a DataFrame or dict with a column for each parameter.
+            X: `n x d` points, or a DataFrame or dict with a column for each parameter. Nuisance
+                parameters may be left out.
             Y: `n` or `n x 1` values: -inf for zero density, NaN for a failed call. It may be
-                left out if `X` has a column `log_density`.
+                left out if `X` has a column `log_density`. Dicts carry derived quantities too.
             Yvar: The known noise variance of each value, or one for all.
+            outputs: In place of `Y` if the run has a likelihood: an array with a row for each
+                point, a dict of such arrays, or a list of what each call returned. NaN or None
+                is a failed call.
         """
-        needs_sd = self._run.settings.noise == "returned"
-        self._run.add(tables.read_told(self._run.record, X, Y, Yvar, needs_sd))
+        run = self._run
+        run.add(tables.read_told(run.settings, run.record, X, Y, Yvar, outputs))
 
     def result(self) -> Result:
         r"""The posterior from the evaluations so far. It does not change the points that follow."""
@@ -129,8 +149,14 @@ class SALE:
 
     @property
     def Y(self) -> Tensor:
-        """Their `n x 1` values as told, NaN for a failed call."""
+        """Their `n x 1` values as told, or log likelihoods of outputs. NaN for a failed call."""
         return self._run.record.Y
+
+    @property
+    def outputs(self) -> Any:
+        """Their outputs or derived quantities, as in `Result.outputs`."""
+        predictor = self._run.predictor()
+        return None if predictor is None else predictor.outputs
 
     @property
     def pending(self) -> Tensor:

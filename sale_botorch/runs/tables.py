@@ -5,16 +5,18 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sale_botorch.loop.record import Evaluation, Point, Record
-from sale_botorch.loop.settings import check_total
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.loop.record import Evaluation, Point, Query, Record
+from sale_botorch.loop.settings import Settings, check_total
+from sale_botorch.runs import calls
+from sale_botorch.runs.returns import read_returns, read_values
 from sale_botorch.space import Space
-from sale_botorch.space.arrays import as_array, find_column, named_columns, read_columns
-from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
-from sale_botorch.space.values import RETURNED_NAN, STAND_IN
+from sale_botorch.space.arrays import named_columns
+from sale_botorch.space.space import VALUE_COLUMN
+from sale_botorch.space.values import RETURNED_NAN
 
 ROWS_SHOWN = 3
 # Relative errors that rounding may add: to float32, and to the six digits of "%g".
@@ -23,17 +25,22 @@ FLOAT32_ERROR, TEXT_ERROR = 1.2e-7, 1e-5
 MATCH_DISTANCE = 1e-3
 
 
-def read_x0(space: Space, x0: Any) -> tuple[Point, ...]:
+def read_x0(space: Space, comparison: Comparison | None, x0: Any) -> tuple[Point, ...]:
     """The distinct points to evaluate first."""
-    X = _within_bounds(space, space.points(x0, "x0"), "x0")
+    X = _within_bounds(space, _read_points(space, comparison, x0, "x0")[0], "x0")
     check_total(len(X), "x0")
     if not (possible := space.log_prior(X) > -math.inf).all():
         raise ValueError(f"The prior is zero at x0={X[~possible][0].tolist()}. Move that point.")
+    if not (allowed := space.allows(X)).all():
+        raise ValueError(f"constraint is false at x0={X[~allowed][0].tolist()}. Move that point.")
     return tuple(dict.fromkeys(map(tuple, X.tolist())))
 
 
-def read_data(space: Space, data: Any, needs_sd: bool) -> list[Evaluation]:
-    """Evaluations from `(X, Y)`, `(X, Y, Yvar)` or a table."""
+def read_data(settings: Settings, data: Any) -> list[Evaluation]:
+    """Evaluations from `(X, Y)`, `(X, Y, Yvar)` or a table, or a simulator's `(X, outputs)`."""
+    space, comparison = settings.space, settings.comparison
+    if comparison is not None and not (isinstance(data, tuple | list) and len(data) == 2):
+        raise TypeError("For a simulator, data must be a pair (X, outputs), with a row a call.")
     if named_columns(data) is not None:
         data = (data, None)
     if not isinstance(data, tuple | list) or len(data) not in (2, 3):
@@ -42,64 +49,100 @@ def read_data(space: Space, data: Any, needs_sd: bool) -> list[Evaluation]:
             f"and one called {VALUE_COLUMN!r}, not a {type(data).__name__}."
         )
     X, Y, Yvar = (*data, None)[:3]
-    points = _within_bounds(space, space.points(X, "data"), "data")
+    points = _within_bounds(space, _read_points(space, comparison, X, "data")[0], "data")
     check_total(len(points), "data")
-    values = _read_values(X, Y, Yvar, len(points), needs_sd, "data")
-    return [
-        Evaluation(tuple(x), value, sd, "data", RETURNED_NAN if math.isnan(value) else None)
-        for x, (value, sd) in zip(points.tolist(), values, strict=True)
-    ]
+    queries = [Query(tuple(x), "data") for x in points.tolist()]
+    return _answers(settings, queries, X, Y, Yvar, "data")
 
 
 def not_yet_in(record: Record, data: list[Evaluation]) -> list[Evaluation]:
     """The rows of `data` that a resumed run has not recorded before."""
-    recorded = Counter(evaluation.key for evaluation in record.evaluations)
-    new = []
+
+    def key(evaluation: Evaluation) -> tuple[Point, float | None]:
+        return record.place(evaluation.x), evaluation.key[1]
+
+    recorded, new = Counter(map(key, record.evaluations) if data else ()), []
     for evaluation in data:
-        recorded[evaluation.key] -= 1
-        if recorded[evaluation.key] < 0:
+        recorded[this := key(evaluation)] -= 1
+        if recorded[this] < 0:
             new.append(evaluation)
     return new
 
 
-def read_told(record: Record, X: Any, Y: Any, Yvar: Any, needs_sd: bool) -> list[Evaluation]:
+def read_told(
+    settings: Settings, record: Record, X: Any, Y: Any, Yvar: Any, outputs: Any
+) -> list[Evaluation]:
     """The evaluations of one `tell`, each joined to the pending query that it answers."""
-    space, points = record.space, record.space.points(X)
+    space, comparison = settings.space, settings.comparison
+    if comparison is None and outputs is not None:
+        raise TypeError("tell was given outputs, but the run has no likelihood=. Pass values as Y.")
+    if comparison is not None and (outputs is None or Y is not None or Yvar is not None):
+        raise TypeError(
+            "This run has a likelihood, so it takes outputs and no values: tell(X, outputs=F)."
+        )
+    points, missing = _read_points(space, comparison, X, "X")
     check_total(len(record.evaluations) + len(points), f"Telling {len(points):,} points")
-    values = _read_values(X, Y, Yvar, len(points), needs_sd, "tell")
-    matches = _match(record, points)
-    for row in matches:
-        points[row] = points[row].clamp(*space.bounds)
-    evaluations = []
+    matches = {row: record.pending[index] for row, index in _match(record, points).items()}
+    for row, query in matches.items():
+        filled = torch.where(missing[row], points.new_tensor(query.x), points[row])
+        points[row] = filled.clamp(*space.bounds)
+    queries, rounded = [], {}
     for row, x in enumerate(_within_bounds(space, points, "X")):
-        value, sd = values[row]
-        failure = RETURNED_NAN if math.isnan(value) else None
-        evaluation = Evaluation(tuple(x.tolist()), value, sd, "told", failure)
+        queries.append(Query(tuple(x.tolist()), "told"))
         if row in matches:
-            query = record.pending[matches[row]]
-            evaluation = replace(evaluation, branch=query.branch, details=query.details)
+            query = queries[row] = matches[row]
             # Coarser rounding can change the value, so the user's own point is then kept.
             asked = x.new_tensor(query.x)
-            slack = TEXT_ERROR * torch.minimum(asked.abs(), _widths(space))
-            if ((x - asked).abs() <= slack).all():
-                evaluation = replace(evaluation, x=query.x)
-            else:
-                evaluation = replace(evaluation, asked=query.x)
-        evaluations.append(evaluation)
-    return evaluations
+            slack = TEXT_ERROR * torch.minimum(asked.abs(), space.widths)
+            if (space.difference(x, asked).abs() > slack).any():
+                queries[row], rounded[row] = replace(query, x=tuple(x.tolist())), query.x
+    answers = _answers(settings, queries, X, Y if comparison is None else outputs, Yvar, "tell")
+    return [
+        replace(answer, details=queries[row].details, asked=rounded.get(row))
+        for row, answer in enumerate(answers)
+    ]
 
 
-def _widths(space: Space) -> Tensor:
-    return space.typical[1] - space.typical[0]
+def _read_points(
+    space: Space, comparison: Comparison | None, X: Any, what: str
+) -> tuple[Tensor, Tensor]:
+    """The `n x d` points, and which of their nuisance parameters were left out."""
+    if comparison is not None:
+        return comparison.points(X, what)
+    points = space.points(X, what)
+    return points, torch.zeros_like(points, dtype=torch.bool)
+
+
+def _answers(
+    settings: Settings, queries: list[Query], X: Any, given: Any, Yvar: Any, what: str
+) -> list[Evaluation]:
+    """An evaluation for each query, from the values or the outputs that were `given`."""
+    if (comparison := settings.comparison) is not None:
+        returns = read_returns(given, len(queries), comparison.named, f"outputs of {what}")
+        return calls.scored(comparison, list(map(calls.unscored, queries, returns)))
+    rows = read_values(X, given, Yvar, len(queries), settings.noise == "returned", what)
+    return [
+        Evaluation(
+            query.x,
+            value,
+            sd,
+            query.branch,
+            RETURNED_NAN if math.isnan(value) else None,
+            derived=derived,
+        )
+        for query, (value, sd, derived) in zip(queries, rows, strict=True)
+    ]
 
 
 def _match(record: Record, X: Tensor) -> dict[int, int]:
     """For each row that answers a pending query, the index of that query. Closest pairs first."""
     pairs = []
+    # A call does not depend on the nuisance parameters.
+    columns = slice(None) if record.comparison is None else record.comparison.simulated
     for index, query in enumerate(record.pending):
         asked = X.new_tensor(query.x)
-        slack = MATCH_DISTANCE * _widths(record.space) + FLOAT32_ERROR * asked.abs()
-        distances = ((X - asked).abs() / slack).amax(dim=-1)
+        slack = MATCH_DISTANCE * record.space.widths + FLOAT32_ERROR * asked.abs()
+        distances = (record.space.difference(X, asked).abs() / slack)[:, columns].amax(dim=-1)
         for row in (distances <= 1).nonzero().flatten().tolist():
             # A repeat of an earlier evaluation answers nothing, however close it is.
             if distances[row] == 0 or not record.knows(tuple(X[row].tolist())):
@@ -114,7 +157,7 @@ def _match(record: Record, X: Tensor) -> dict[int, int]:
 def _within_bounds(space: Space, X: Tensor, what: str) -> Tensor:
     """`X` after undoing a rounding across a bound, or an error that names the points outside."""
     inside = X.clamp(*space.bounds)
-    slack = torch.minimum(FLOAT32_ERROR * inside.abs(), MATCH_DISTANCE * _widths(space))
+    slack = torch.minimum(FLOAT32_ERROR * inside.abs(), MATCH_DISTANCE * space.widths)
     outside = ~((X - inside).abs() <= slack)
     if outside.any():
         cases = [
@@ -127,53 +170,3 @@ def _within_bounds(space: Space, X: Tensor, what: str) -> Tensor:
             f"bounds or not finite: {'; '.join(cases)}. Drop those rows, or widen the bounds."
         )
     return inside
-
-
-def _read_values(
-    X: Any, Y: Any, Yvar: Any, n: int, needs_sd: bool, what: str
-) -> list[tuple[float, float | None]]:
-    """The `n` values and standard deviations, from `Y` and `Yvar` or from the table `X`."""
-    sd = None
-    if Y is not None:
-        values = _vector(Y, n, f"Y of {what}")
-    elif (columns := named_columns(X)) is not None:
-        values = _vector(read_columns(columns, [VALUE_COLUMN], what), n, VALUE_COLUMN)
-        sd = find_column(columns, SD_COLUMN, what)
-    else:
-        raise TypeError(f"Y of {what} is None. Pass a value for each point, NaN for a failed call.")
-    if (infinite := values >= -STAND_IN).any():
-        raise ValueError(
-            f"Row {infinite.argmax()} of {what} has log density {values[infinite][0]:+}, and a "
-            "density of +inf cannot be normalised. An impossible point has -inf."
-        )
-    usable = values > STAND_IN
-    if Yvar is None and sd is None:
-        if needs_sd and usable.any():
-            raise ValueError(
-                f'With noise="returned", {what} needs the noise of each value: pass the variances '
-                f"as Yvar, or a column {SD_COLUMN!r}."
-            )
-        return [(value, None) for value in values.tolist()]
-    name = SD_COLUMN if Yvar is None else "Yvar"
-    noise = as_array(sd if Yvar is None else Yvar, name)
-    noise = _vector(np.full(n, noise) if noise.ndim == 0 else noise, n, name)
-    if (bad := usable & ~((noise >= 0) & (noise < -STAND_IN))).any():
-        raise ValueError(
-            f"Row {bad.argmax()} of {what} has {name}={noise[bad][0]}; it must be finite and at "
-            "least 0."
-        )
-    power = 1.0 if Yvar is None else 0.5
-    return [
-        (value, level**power if value > STAND_IN else None)
-        for value, level in zip(values.tolist(), noise.tolist(), strict=True)
-    ]
-
-
-def _vector(values: Any, n: int, what: str) -> np.ndarray:
-    array = as_array(values, what)
-    if array.size != n or array.shape not in ((), (n,), (n, 1)):
-        raise ValueError(
-            f"{what} must have one value for each of the {n} points, as {n} or {n} x 1, but has "
-            f"shape {array.shape}."
-        )
-    return array.reshape(n)

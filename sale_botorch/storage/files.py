@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 import weakref
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -40,11 +41,11 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def replace_file(path: Path, content: bytes) -> None:
+def replace_file(path: Path, content: bytes | Iterable[bytes]) -> None:
     """Write `path` so that a reader, or a crash, finds the old content or the new."""
     partial = path.with_name(path.name + ".partial")
     with open(partial, "wb") as file:
-        file.write(content)
+        file.writelines([content] if isinstance(content, bytes) else content)
         sync(file)
     for attempts_left in reversed(range(REPLACE_ATTEMPTS)):
         try:

@@ -3,14 +3,14 @@
 import codecs
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 
+from sale_botorch.likelihoods.layout import Outputs, read_outputs
 from sale_botorch.loop.record import Evaluation, Point
-from sale_botorch.space import Space
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
 from sale_botorch.space.values import STAND_IN
 from sale_botorch.storage.manifest import plain
@@ -28,36 +28,64 @@ def encode(evaluation: Evaluation, names: Sequence[str]) -> bytes:
         "failure": evaluation.failure,
         "asked": evaluation.asked and dict(zip(names, evaluation.asked, strict=True)),
         "details": dict(evaluation.details) or None,
+        "derived": evaluation.derived and _encode_outputs(evaluation.derived),
+        "outputs": evaluation.outputs and _encode_outputs(evaluation.outputs),
     }
     row.update((key, value) for key, value in optional.items() if value is not None)
     return (json.dumps(row, allow_nan=False) + "\n").encode()
 
 
-def read(path: Path, space: Space) -> tuple[list[Evaluation], int]:
+def read(path: Path, names: Sequence[str]) -> tuple[list[Evaluation], int]:
     """The evaluations, and the number of bytes that they take up without a torn last line."""
-    content = path.read_bytes() if path.exists() else b""
-    lines = content.splitlines(keepends=True)
-    evaluations, size = [], len(content)
-    for number, line in enumerate(lines, start=1):
-        if not (text := line.removeprefix(codecs.BOM_UTF8).strip()):
-            continue
+    evaluations: list[Evaluation] = []
+    size = 0
+    for number, (line, last) in enumerate(_lines(path), start=1):
         try:
-            evaluations.append(_decode(json.loads(text.decode()), space.names))
+            if text := line.removeprefix(codecs.BOM_UTF8).strip():
+                evaluations.append(_decode(json.loads(text.decode()), names))
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             unreadable = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
-            if unreadable and number == len(lines) and _is_torn(line):
-                size -= len(line)
+            if unreadable and last and _is_torn(line):
                 break
             raise ValueError(
                 f"Line {number} of {path} is damaged ({type(error).__name__}: {error}). Repair or "
                 "delete that line, and keep the file in UTF-8. Nothing was changed."
             ) from error
-    X = torch.tensor([e.x for e in evaluations], dtype=torch.float64, device="cpu")
-    if not (inside := space.contains(X.reshape(-1, space.dim))).all():
-        raise ValueError(
-            f"{path} has a point outside the bounds, {X[~inside][0].tolist()}. Delete its line."
-        )
+        size += len(line)
     return evaluations, size
+
+
+def _lines(path: Path) -> Iterator[tuple[bytes, bool]]:
+    """Each line, and whether it is the last. Outputs can make the file too large to read whole."""
+    if not path.exists():
+        return
+    with open(path, "rb") as file:
+        previous = None
+        for piece in file:
+            for line in piece.splitlines(keepends=True):
+                if previous is not None:
+                    yield previous, False
+                previous = line
+            # A job that is still writing may finish this line, whose rest would look like another.
+            if not piece.endswith(b"\n"):
+                break
+        if previous is not None:
+            yield previous, True
+
+
+def _encode_outputs(outputs: Outputs) -> Any:
+    """Nested lists, or a dict of them."""
+    flat = outputs.flat
+    if not np.isfinite(flat).all():
+        flat = np.array(list(map(plain, flat.tolist())), dtype=object)
+    parts = outputs.layout.unflatten(flat)
+    return {k: v.tolist() for k, v in parts.items()} if outputs.layout.named else parts.tolist()
+
+
+def _decode_outputs(data: Any) -> Outputs | None:
+    if isinstance(data, dict):
+        return read_outputs({key: np.array(part, dtype=float) for key, part in data.items()})
+    return None if data is None else read_outputs(np.array(data, dtype=float))
 
 
 def _is_torn(line: bytes) -> bool:
@@ -74,6 +102,8 @@ def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:
     sd = None if row.get(SD_COLUMN) is None else float(row[SD_COLUMN])
     if value >= -STAND_IN or not 0 <= (sd or 0) < math.inf:
         raise ValueError(f"the value {value} or its sd {sd} is out of range")
+    if (outputs := _decode_outputs(row.get("outputs"))) and outputs.failure:
+        raise ValueError("an output is not finite")
     return Evaluation(
         x=point(row["x"]),
         value=value,
@@ -82,4 +112,6 @@ def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:
         failure=None if row.get("failure") is None else str(row["failure"]),
         asked=point(row["asked"]) if row.get("asked") else None,
         details={key: float(figure) for key, figure in (row.get("details") or {}).items()},
+        outputs=outputs,
+        derived=_decode_outputs(row.get("derived")),
     )

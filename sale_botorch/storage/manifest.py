@@ -17,7 +17,7 @@ from sale_botorch.space.parameter import Parameter
 from sale_botorch.space.priors import build_distribution
 from sale_botorch.storage import parts
 
-FORMAT, VERSION = "sale-botorch", 1
+FORMAT, VERSION = "sale-botorch", 2
 # A prior is recognised by its log density at these quantiles, to within float32 rounding.
 PROBE_LEVELS, PROBE_TOLERANCE = (0.1, 0.5, 0.9), 1e-5
 
@@ -31,17 +31,20 @@ def plain(number: float) -> float | str | None:
 
 def encode(settings: Settings) -> bytes:
     """The content of `run.json`."""
+    space, comparison = settings.space, settings.comparison
     data = {
         "format": FORMAT,
         "version": VERSION,
-        "parameters": [_describe(parameter) for parameter in settings.space.parameters],
+        "parameters": [_describe(parameter) for parameter in space.parameters],
         "seed": settings.seed,
         "noise": settings.noise,
         "tolerance": settings.tolerance,
         "budget": settings.budget,
         "x0": settings.x0,
-        "pass_as": settings.space.pass_as,
+        "pass_as": space.pass_as,
         "config": parts.encode(settings.config),
+        "constraint": space.constraint_signature,
+        "simulator": comparison and {"nuisance": comparison.nuisance},
     }
     return (json.dumps(data, indent=1, allow_nan=False) + "\n").encode()
 
@@ -57,12 +60,20 @@ def _describe(parameter: Parameter) -> dict[str, Any]:
         "bounds": list(map(plain, parameter.bounds)),
         "plausible": parameter.plausible,
         "log_scale": parameter.log_scale,
+        "fixed": parameter.fixed,
+        "periodic": parameter.periodic,
         "prior": prior,
     }
 
 
 class Manifest:
-    """The `run.json` of an existing checkpoint."""
+    """The `run.json` of an existing checkpoint.
+
+    Attributes:
+        names: The parameters' names.
+        seed: The run's seed.
+        nuisance: The nuisance parameters of a simulator's run, and None for any other run.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -82,10 +93,12 @@ class Manifest:
             self._bounds = {
                 name: tuple(map(float, entry["bounds"])) for name, entry in self._parameters.items()
             }
-            self.seed = int(self._data["seed"])
+            self.names, self.seed = tuple(self._parameters), int(self._data["seed"])
+            simulator = self._data.get("simulator")
+            self.nuisance = None if simulator is None else tuple(simulator["nuisance"])
 
-    def settings(self, prior: Any, config: Config | None) -> Settings:
-        """The stored settings. `prior` and `config` supply what a file cannot hold."""
+    def settings(self, prior: Any, config: Config | None, constraint: Any = None) -> Settings:
+        """The stored settings but for a likelihood. The arguments supply what no file can hold."""
         if not isinstance(prior, Mapping | None):
             raise TypeError(f"prior must be a dict, {{name: distribution}}, not {prior!r}.")
         priors = dict(prior or {})
@@ -97,6 +110,8 @@ class Manifest:
                     priors[name] = build_distribution(recipe)
             plausible = {name: e["plausible"] for name, e in entries if e["plausible"]}
             log_scale = [name for name, entry in entries if entry["log_scale"]]
+            periodic = [name for name, entry in entries if entry.get("periodic")]
+            fixed = {name: e["fixed"] for name, e in entries if e.get("fixed") is not None}
             pass_as, budget = self._data["pass_as"], self._data["budget"]
             noise, tolerance = read_noise(self._data["noise"]), self._data["tolerance"]
             tolerance, budget = read_tolerance(tolerance), None if budget is None else int(budget)
@@ -105,8 +120,19 @@ class Manifest:
                 f"The prior of {missing} in {self._path.parent} is of a kind that a checkpoint "
                 "cannot hold. Pass it again: SALE.load(path, prior={name: distribution})."
             )
+        if constraint is None and self._data.get("constraint") is not None:
+            raise ValueError(
+                f"The run in {self._path.parent} has a constraint, which a checkpoint cannot hold. "
+                "Pass it again: SALE.load(path, constraint=...)."
+            )
         space = Space(
-            self._bounds, prior=priors, plausible=plausible, log_scale=log_scale, pass_as=pass_as
+            self._bounds | fixed,
+            prior=priors,
+            plausible=plausible,
+            log_scale=log_scale,
+            pass_as=pass_as,
+            periodic=periodic,
+            constraint=constraint,
         )
         self._check_space(space)
         config = self.config() if config is None else config
@@ -125,6 +151,14 @@ class Manifest:
     def continued_by(self, settings: Settings) -> Settings:
         """The settings with which to go on, or an error if they describe another run."""
         self._check_space(settings.space)
+        if (self.nuisance is None) != (settings.comparison is None):
+            self._refuse(
+                "a plain log density, and no outputs of a simulator"
+                if self.nuisance is None
+                else "a simulator's outputs, which need a Simulator or likelihood="
+            )
+        if settings.comparison is not None:
+            self._check("nuisance", list(self.nuisance or ()), list(settings.comparison.nuisance))
         self._check("seed", self.seed, settings.seed)
         with self._reading():
             noise = self._data["noise"]
@@ -165,21 +199,28 @@ class Manifest:
                 plausible = entry["plausible"] and tuple(entry["plausible"])
                 log_scale, prior = entry["log_scale"], entry["prior"]
                 same_prior = _same_prior(prior, parameter)
-            self._check(f"bounds[{name!r}]", self._bounds[name], parameter.bounds)
+            # Format 1 took a circular prior for one on the whole line.
+            if "periodic" in entry or parameter.prior is None or not parameter.prior.period:
+                self._check(f"bounds[{name!r}]", self._bounds[name], parameter.bounds)
+                self._check(f"periodic for {name!r}", entry.get("periodic", False), parameter.periodic)
             self._check(f"plausible[{name!r}]", plausible, parameter.plausible)
             self._check(f"log_scale for {name!r}", log_scale, parameter.log_scale)
             if not same_prior:
                 self._refuse(f"another prior for {name!r}")
+        if (signature := self._data.get("constraint")) != space.constraint_signature:
+            other = "a" if space.constraint is None else "another"
+            self._refuse(f"{'no' if signature is None else other} constraint")
 
     def _check(self, what: str, stored: Any, given: Any) -> None:
         if stored != given:
             self._refuse(f"{what} = {stored!r}, not {given!r}")
 
     def _refuse(self, difference: str) -> None:
+        results = "Y" if self.nuisance is None else "outputs"
         raise ValueError(
             f"The checkpoint {self._path.parent} holds a run with {difference}. Nothing was "
-            "changed. Repeat that run's arguments, or use a new folder, where data=(old.X, old.Y) "
-            "reuses the evaluations of old = SALE.load(path)."
+            "changed. Repeat that run's arguments, or use a new folder, where "
+            f"data=(old.X, old.{results}) reuses the evaluations of old = SALE.load(path)."
         )
 
     @contextmanager

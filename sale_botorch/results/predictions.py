@@ -1,0 +1,150 @@
+"""What a result knows of a simulator's outputs, and of derived quantities."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sale_botorch._runtime import one_thread
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.layout import Layout, Outputs, gather
+from sale_botorch.space import Space
+
+# The most numbers in one batch of predictions: 32 MB.
+BATCH = 4_000_000
+
+
+class Prediction(NamedTuple):
+    """The mean and sd of the outputs at `n` points, each in the form of `Result.outputs`."""
+
+    mean: Any
+    sd: Any
+
+
+class Derived(NamedTuple):
+    """Scalar quantities at `n` posterior draws.
+
+    Attributes:
+        names: Their `k` names, which differ from the parameters'.
+        values: Their `n x k` emulated values. A column is NaN if too few calls gave it.
+        errors: The `k` root mean square errors of predicting calls near the posterior from the rest.
+    """
+
+    names: tuple[str, ...]
+    values: Tensor
+    errors: Tensor
+
+
+class Predictor:
+    """The outputs of a run's calls, and their emulators, which are fitted when first needed.
+
+    Args:
+        space: The parameters.
+        X: The `n x d` evaluated points.
+        y: Their `n` log densities on the cube.
+        calls: What each returned: a simulator's outputs, derived quantities, or None.
+        comparison: A simulator's likelihood.
+        emulate: Fits the emulator of all of a simulator's outputs, on the cube.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        X: Tensor,
+        y: Tensor,
+        calls: Sequence[Outputs | None],
+        comparison: Comparison | None = None,
+        emulate: Callable[[], Any] | None = None,
+    ) -> None:
+        self.comparison, self._emulate = comparison, emulate
+        self._space, self._X, self._y, self._calls = space, X, y, list(calls)
+        self._axes = list(range(space.cube_dim) if comparison is None else comparison.axes)
+        self._fits: dict[tuple[int, ...], Any] = {}
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self._table.layout
+
+    @property
+    def outputs(self) -> Any:
+        """A copy of what the calls returned, with a row for each."""
+        return self.layout.unflatten(torch.from_numpy(self._table.flat.copy()))
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `n x m` means and sds at `n x d` points."""
+        if self._emulate is None:
+            return self._predict_columns(X, range(self.layout.size))[:2]
+        return _in_batches(self._emulator, self._space.to_unit(X), self.layout.size)
+
+    def derived(self, X: Tensor) -> Derived:
+        """The scalar outputs that no likelihood reads, at `n x d` draws."""
+        keys, taken = self.layout.scalars, {*self._space.names}
+        if self.comparison is not None:
+            F = torch.from_numpy(self._table.flat)
+            row = int(F.isfinite().all(-1).int().argmax())
+            read = self.comparison.likelihood.reads(F[row, None], self._X[row, None])
+            keys = [key for key in keys if key not in read]
+        names = []
+        for name in keys:
+            while name in taken or (name in keys and name != keys[len(names)]):
+                name += "_"
+            names.append(name)
+            taken.add(name)
+        mean, _, errors = self._predict_columns(X, [self.layout.columns[k].start for k in keys])
+        return Derived(tuple(names), mean, errors)
+
+    @cached_property
+    def _table(self) -> Outputs:
+        return gather(self._calls, None if self.comparison is None else self.comparison.layout)
+
+    @cached_property
+    def _emulator(self) -> Any:
+        assert self._emulate is not None
+        with one_thread():
+            return self._emulate()
+
+    def _predict_columns(self, X: Tensor, columns: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
+        """Means, sds and held-out errors, from emulators of these columns alone."""
+        mean, sd = X.new_full((2, len(X), len(columns)), math.nan)
+        errors = X.new_full((len(columns),), math.nan)
+        table, U = self._table.flat[:, list(columns)], self._space.to_unit(self._X)[:, self._axes]
+        # Where the density is zero, a function often returns placeholders.
+        usable = self._y.isfinite() | (self.comparison is not None)
+        known = np.isfinite(table) & (usable & U.isfinite().all(-1)).numpy()[:, None]
+        # Columns that the same calls gave share an emulator.
+        patterns, groups = np.unique(known, axis=1, return_inverse=True)
+        for group, rows in enumerate(map(torch.from_numpy, patterns.T.copy())):
+            if rows.sum() < len(self._axes) + 2:
+                continue
+            places = np.flatnonzero(groups.ravel() == group).tolist()
+            key = tuple(columns[place] for place in places)
+            if key not in self._fits:
+                values = torch.from_numpy(table[:, places])
+                self._fits[key] = _fit(U[rows], values[rows], self._y[rows])
+            points = self._space.to_unit(X)[:, self._axes]
+            mean[:, places], sd[:, places] = _in_batches(self._fits[key], points, len(places))
+            errors[places] = self._fits[key].held_out_error()
+        return mean, sd, errors
+
+
+def _fit(U: Tensor, F: Tensor, y: Tensor) -> Any:
+    from sale_botorch.models import OutputGP
+
+    cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
+    with one_thread():
+        return OutputGP(U, F, cube, log_density=y)
+
+
+@torch.no_grad()
+@one_thread()
+def _in_batches(emulator: Any, U: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    mean, sd = U.new_empty(2, len(U), size)
+    device, step = emulator.train_inputs[0].device, max(min(BATCH // size, 512), 1)
+    for start in range(0, len(U), step):
+        rows = slice(start, start + step)
+        mean[rows], sd[rows] = emulator.predict(U[rows].to(device))
+    return mean, sd

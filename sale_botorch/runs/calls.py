@@ -1,0 +1,83 @@
+"""From what a call returned to an evaluation, and from stored outputs to values."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.derived import split_derived
+from sale_botorch.likelihoods.layout import read_outputs
+from sale_botorch.loop.record import Evaluation, Query
+from sale_botorch.loop.settings import Settings
+from sale_botorch.space.values import RETURNED_NAN, read_value
+
+MAX_CAUSE_LENGTH = 500
+# A stored value that comes out this close again, on any machine, is of the same likelihood.
+SAME_VALUE = 1e-10
+
+
+def read_call(settings: Settings, query: Query, returned: Any) -> Evaluation:
+    """The evaluation of a call. Outputs that the likelihood refuses are kept, with its error."""
+    point = dict(zip(settings.space.names, query.x, strict=True))
+    try:
+        if settings.comparison is None:
+            returned, derived = split_derived(returned)
+            value, sd = read_value(returned, settings.noise == "returned")
+            failure = RETURNED_NAN if math.isnan(value) else None
+            return Evaluation(query.x, value, sd, query.branch, failure, derived=derived)
+        evaluation = unscored(query, returned)
+    except (TypeError, ValueError) as error:
+        error.add_note(f"The call was at {point}.")
+        raise
+    try:
+        return scored(settings.comparison, [evaluation])[0]
+    except Exception as error:
+        error.add_note(
+            f"The call was at {point}. Its outputs are kept, and are used once the run has a "
+            "likelihood that accepts them."
+        )
+        cause = f"outputs set aside ({type(error).__name__}: {error})"[:MAX_CAUSE_LENGTH]
+        return replace(evaluation, failure=cause, objection=error)
+
+
+def unscored(query: Query, returned: Any) -> Evaluation:
+    """A simulator's call before the likelihood has seen it: a failure, or finite outputs."""
+    outputs = read_outputs(returned)
+    if (failure := outputs.failure) is not None:
+        return Evaluation(query.x, math.nan, None, query.branch, failure)
+    return Evaluation(query.x, math.nan, None, query.branch, outputs=outputs)
+
+
+def scored(comparison: Comparison, evaluations: list[Evaluation]) -> list[Evaluation]:
+    """The evaluations, with a value for each that has outputs. An error changes nothing."""
+    values = iter(comparison.score([(e.x, e.outputs) for e in evaluations if e.outputs]))
+    return [replace(e, value=next(values), failure=None) if e.outputs else e for e in evaluations]
+
+
+def rescored(comparison: Comparison | None, stored: list[Evaluation]) -> list[Evaluation]:
+    """Stored evaluations under this likelihood: the very same list if their values still hold."""
+    if comparison is None:
+        return stored
+    try:
+        used = iter(scored(comparison, [e for e in stored if not e.set_aside]))
+    except Exception as error:
+        error.add_note("This came from the likelihood, on stored outputs. Nothing was changed.")
+        raise
+
+    def retried(evaluation: Evaluation) -> Evaluation:
+        try:
+            return scored(comparison, [evaluation])[0]
+        except Exception:
+            return evaluation
+
+    fresh = [retried(e) if e.set_aside else next(used) for e in stored]
+    if all(
+        new is old or math.isclose(new.value, old.value, rel_tol=SAME_VALUE, abs_tol=SAME_VALUE)
+        for new, old in zip(fresh, stored, strict=True)
+    ):
+        return stored
+    # The old estimates were of another posterior's error.
+    return [
+        replace(e, details={key: v for key, v in e.details.items() if key != "tv_estimate"})
+        for e in fresh
+    ]
