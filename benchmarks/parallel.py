@@ -9,7 +9,6 @@ Example:
 
 import argparse
 import itertools
-import json
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -20,10 +19,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.files import RESULTS_DIR, write_atomically
+from benchmarks.files import RESULTS_DIR
 from benchmarks.markdown import table
 from benchmarks.metrics import SCORE_DRAWS, score
 from benchmarks.problems import get_problem
+from benchmarks.store import Record, Store
 
 MODES = ("serial", "local", "dask")
 PROBLEM = "quartic4"
@@ -63,15 +63,9 @@ def measure(mode: str, seed: int, calls: int, sleep: float, workers: int) -> dic
     return {"seconds": round(seconds, 2), "tv": round(tv, 4), "failed": int(result.Y.isnan().sum())}
 
 
-def summarise(folder: Path) -> str:
+def summarise(records: Sequence[Record]) -> str:
     """Medians over seeds. A speed-up compares the runs of one seed."""
-    runs = {
-        mode: {
-            path.stem.removeprefix(f"{mode}-"): json.loads(path.read_bytes())
-            for path in folder.glob(f"{mode}-*.json")
-        }
-        for mode in MODES
-    }
+    runs = {mode: {r["seed"]: r for r in records if r["mode"] == mode} for mode in MODES}
     rows = []
     for mode, by_seed in runs.items():
         if not by_seed:
@@ -95,16 +89,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--calls", default=200, type=int)
     add("--sleep", default=2.0, type=float, help="seconds per call")
     add("--workers", default=8, type=int)
-    add("--out", default=RESULTS_DIR / "parallel", type=Path, help="folder of the results")
+    add("--out", default=RESULTS_DIR / "parallel.jsonl", type=Path, help="file of the results")
     args = parser.parse_args(argv)
 
-    folder = args.out / f"{args.calls}calls-{args.sleep:g}s-{args.workers}workers"
+    setting = {"calls": args.calls, "sleep": args.sleep, "workers": args.workers}
+    store = Store(args.out, ("mode", "seed", *setting))
     for mode, seed in itertools.product(args.modes, args.seeds):
-        if not (path := folder / f"{mode}-{seed}.json").exists():
-            record = measure(mode, seed, args.calls, args.sleep, args.workers)
-            write_atomically(path, (json.dumps(record) + "\n").encode())
-            print(f"{mode} seed {seed}: {record}", flush=True)
-    print(summarise(folder), end="")
+        if store.get(mode, seed, *setting.values()) is None:
+            figures = measure(mode, seed, args.calls, args.sleep, args.workers)
+            print(store.add({"mode": mode, "seed": seed} | setting | figures), flush=True)
+    print(summarise(store.select(**setting)), end="")
     return 0
 
 

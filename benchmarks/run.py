@@ -6,8 +6,6 @@ Example:
 
 import argparse
 import itertools
-import json
-import math
 import multiprocessing
 import os
 import sys
@@ -16,14 +14,14 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from benchmarks.files import RESULTS_DIR, write_atomically
 from benchmarks.methods import METHODS, SELF_STOPPING, get_method
 from benchmarks.problems import PROBLEM_NAMES, get_problem
+from benchmarks.records import run_store
+from benchmarks.store import Record
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-DECIMALS = 4
+DEFAULT_OUT = Path("runs.jsonl")
 
 
 @dataclass(frozen=True)
@@ -34,20 +32,12 @@ class Job:
     problem: str
     seed: int
     calls: tuple[int, ...] = ()
-    out: Path = RESULTS_DIR
+    out: Path = DEFAULT_OUT
     data_dir: Path | None = None
 
-    @property
-    def path(self) -> Path:
-        """`OUT/METHOD/PROBLEM-SEED.json`."""
-        return self.out / self.method / f"{self.problem}-{self.seed}.json"
-
-    def recorded(self) -> dict[str, Any] | None:
+    def recorded(self) -> Record | None:
         """The record of an earlier run, if there is a readable one."""
-        try:
-            return json.loads(self.path.read_bytes())
-        except (FileNotFoundError, ValueError):
-            return None
+        return run_store(self.out).get(self.method, self.problem, self.seed)
 
     def done(self, retry: bool = False) -> bool:
         """Whether the record covers these budgets. A failure counts, unless `retry` is set."""
@@ -56,7 +46,7 @@ class Job:
             return False
         return self.method in SELF_STOPPING or set(self.calls) <= set(record["requested_calls"])
 
-    def run(self) -> dict[str, Any]:
+    def run(self) -> Record:
         """Run, keeping the budgets of an earlier record, and write the new record."""
         problem, method = get_problem(self.problem, self.data_dir), get_method(self.method)
         calls = sorted({*self.calls, *(self.recorded() or {}).get("requested_calls", ())})
@@ -72,21 +62,12 @@ class Job:
             "seed": self.seed,
             "requested_calls": calls,
             "failure": failure,
-            "snapshots": [{key: _plain(value) for key, value in s.items()} for s in snapshots],
+            "snapshots": snapshots,
         }
-        write_atomically(self.path, (json.dumps(record, indent=1) + "\n").encode())
-        return record
+        return run_store(self.out).add(record)
 
 
-def _plain(value: Any) -> Any:
-    """A short JSON value: NumPy and torch scalars unwrapped, NaN and infinities as null."""
-    value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, float):
-        return round(value, DECIMALS) if math.isfinite(value) else None
-    return value
-
-
-def _describe(record: dict[str, Any]) -> str:
+def _describe(record: Record) -> str:
     outcome = record["failure"] or ", ".join(
         f"TV {s['tv']:.3f} at {s['calls']} calls ({s['cpu_seconds']:.0f} s)"
         for s in record["snapshots"]
@@ -121,12 +102,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--seeds", nargs="+", required=True, type=int)
     add("--calls", nargs="+", default=[], type=int, help="budgets at which to take snapshots")
     add("--jobs", default=1, type=int, help="processes to run at a time")
-    add("--out", default=RESULTS_DIR, type=Path, help="folder of the results")
+    add("--out", default=DEFAULT_OUT, type=Path, help="file of the results (default: runs.jsonl)")
     add("--data", type=Path, help="folder of third-party data (default: $SALE_DATA)")
     add("--retry", action="store_true", help="repeat the runs that are recorded as failures")
     args = parser.parse_args(argv)
     if min([args.jobs, *args.calls]) < 1 or min(args.seeds) < 0:
         parser.error("--jobs and --calls must be positive, and --seeds must not be negative.")
+    if args.out.is_dir():
+        parser.error(f"--out names a file, but {args.out} is a folder.")
     if not args.calls and (budgeted := set(args.methods) - SELF_STOPPING):
         parser.error(f"--calls is needed for {', '.join(sorted(budgeted))}.")
 

@@ -1,4 +1,4 @@
-"""Every run behind `docs/benchmarks.md`, part by part. The same command resumes.
+"""The runs on log densities behind `docs/benchmarks.md`, a file a part. The same command resumes.
 
 Example:
     python -m benchmarks.suite --jobs 2
@@ -7,10 +7,11 @@ Example:
 import argparse
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import product
 
 from benchmarks.methods import ABLATIONS
-from benchmarks.records import rival_calls
+from benchmarks.records import experiment_file, rival_calls
 from benchmarks.run import Job, run_jobs
 
 # Tuning used seeds below 10 and above 1000.
@@ -104,7 +105,7 @@ def _verdict() -> Iterator[Job]:
     problems = [name for name in COMPARED if rival_calls(name) and name not in SLOW]
     for index, (seed, problem) in enumerate(product(VERDICT_SEEDS[:3], problems)):
         calls = round(MIXED_BUDGETS[index % len(MIXED_BUDGETS)] * (rival_calls(problem) or 0))
-        yield Job("sale_verdict", problem, seed + 100, (calls,))
+        yield Job("sale", problem, seed + 100, (calls,))
 
 
 def _robustness() -> Iterator[Job]:
@@ -129,6 +130,9 @@ def _ablation() -> Iterator[Job]:
         for name in ABLATIONS:
             yield from (Job(f"ablation_{name}", p, seed, n) for p, n in ABLATED.items())
             yield Job(f"ablation_{name}", TWO_MODES, seed)
+        yield from (
+            Job(f"ablation_{name}", "narrow6", seed, (85, 115)) for name in ("none", "shear")
+        )
 
 
 PARTS: dict[str, Callable[[], Iterator[Job]]] = {
@@ -151,7 +155,8 @@ def main() -> int:
     parser.add_argument("--jobs", default=1, type=int, help="processes to run at a time")
     args, failures = parser.parse_args(), 0
     for part in args.parts:
-        jobs = [job for job in PARTS[part]() if not job.done()]
+        jobs = [replace(job, out=experiment_file(part)) for job in PARTS[part]()]
+        jobs = [job for job in jobs if not job.done()]
         print(f"{part}: {len(jobs)} runs to do", flush=True)
         failures += run_jobs(jobs, args.jobs)
     return int(failures > 0)

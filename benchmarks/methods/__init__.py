@@ -23,8 +23,6 @@ ABLATIONS = (
 # Imported on use, so that one method runs without the libraries of another.
 METHODS = {
     "sale": "benchmarks.methods.sale:run",
-    # The same method, in a folder of its own.
-    "sale_verdict": "benchmarks.methods.sale:run",
     "sale_defaults": "benchmarks.methods.sale:run_with_defaults",
     "sale_infer_noise": "benchmarks.methods.sale:run_inferring_noise",
     "sale_paper": "benchmarks.methods.sale:run_paper",

@@ -16,7 +16,7 @@ from benchmarks.paper.experiments import EXPERIMENTS
 from benchmarks.paper.galaxy_data import read_clusters
 from benchmarks.paper.output import save
 from benchmarks.paper.presets import PRESETS
-from benchmarks.paper.tasks import RESULTS_DIR, Task, read_record, run_tasks, unfinished
+from benchmarks.paper.tasks import RESULTS_DIR, Task, all_records, run_tasks, unfinished
 from benchmarks.paper.traces import DESIGN
 from benchmarks.problems import get_problem
 
@@ -79,11 +79,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             _prepare(pending)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    run_tasks(pending, args.out, args.jobs, args.scheduler)
+    run_tasks(pending, args.out / f"{args.command}.jsonl", args.jobs, args.scheduler)
 
-    runs, failed = {}, False
+    runs, failed, records = {}, False, all_records(args.out)
     for task in tasks:
-        record = read_record(task.path(args.out))
+        record = records[task.key]
         runs.setdefault(task.problem, {}).setdefault(task.name, []).append(record)
         failed |= record["failure"] is not None
     figures, table = experiment.report(runs)

@@ -9,11 +9,12 @@ from benchmarks.markdown import table
 from benchmarks.paper.comparison import Report, Runs, report_tv
 from benchmarks.paper.output import add_legend, marginals, panels, plot_marginals
 from benchmarks.paper.presets import PRESETS
-from benchmarks.paper.tasks import Record, Task
+from benchmarks.paper.tasks import Task
 from benchmarks.paper.traces import follow
 from benchmarks.problems import get_problem
 from benchmarks.problems.bus import BOX, STATES, replacement_log_odds
 from benchmarks.problems.bus_data import MILES_PER_STATE
+from benchmarks.store import Record
 
 # The mileage states at which the curve is kept, and the ends of its 90% and 50% bands.
 CURVE_STATES = np.arange(0, STATES, 20)

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from benchmarks.markdown import table
 from benchmarks.paper.output import add_legend, panels, quartiles
 from benchmarks.paper.presets import PRESETS
-from benchmarks.paper.tasks import Record
 from benchmarks.paper.traces import DESIGN, SEVERE_TV, curves, find_peak
+from benchmarks.store import Record
 
 # The records of each folder's seeds, on each problem.
 Runs = Mapping[str, Mapping[str, list[Record]]]

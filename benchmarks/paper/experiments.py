@@ -6,7 +6,8 @@ from pathlib import Path
 
 from benchmarks.paper import bus, galaxies, traces
 from benchmarks.paper.comparison import Report, Runs, report_regret, report_tv
-from benchmarks.paper.tasks import Record, Task
+from benchmarks.paper.tasks import Task
+from benchmarks.store import Record
 
 DIMENSIONS = (4, 6, 8)
 

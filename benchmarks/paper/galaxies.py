@@ -13,8 +13,9 @@ from benchmarks.paper.galaxy_map import excesses, plot_map, residual_map
 from benchmarks.paper.galaxy_model import BOX, GalaxyModel
 from benchmarks.paper.output import marginals, plot_marginals, quartiles
 from benchmarks.paper.presets import PRESETS
-from benchmarks.paper.tasks import Record, Task
+from benchmarks.paper.tasks import Task
 from benchmarks.paper.traces import advance
+from benchmarks.store import Record
 
 # The paper's two methods are always run: each gives this many of the held-out points.
 PAIR, HELD_OUT = ("sale", "gp-ucb"), 25

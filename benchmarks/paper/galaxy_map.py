@@ -10,7 +10,7 @@ from scipy.special import softmax
 import sale_botorch as sale
 from benchmarks.paper.galaxy_data import KNOWN_GALAXIES, MASK, in_mask
 from benchmarks.paper.galaxy_model import GalaxyModel, Residual
-from benchmarks.paper.tasks import Record
+from benchmarks.store import Record
 
 # A galaxy's clusters lie within about this many pixels (2.7 kpc) of its centre.
 NEAR = 150.0

@@ -1,7 +1,5 @@
-"""Runs that each leave one small file, done in this process, in several, or on a Dask cluster."""
+"""Runs that each leave one record, done in this process, in several, or on a Dask cluster."""
 
-import json
-import math
 import multiprocessing
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -9,15 +7,14 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.files import write_atomically
+from benchmarks.store import Record, Store
 from sale_botorch._extras import require
 
 RESULTS_DIR = Path(__file__).parent / "results"
-Record = dict[str, Any]
+KEY = ("name", "problem", "calls", "seed")
 # Enough for a simple regret of 1e-7.
 DECIMALS = 8
 
@@ -28,7 +25,7 @@ class Task:
 
     Attributes:
         measure: Does the work. A module-level function, so that it can be sent to a worker.
-        name: The folder of its record.
+        name: What its record is filed under: the method, or the problem if there are several.
         presets: The methods.
         problem: The problem's name.
         calls: The budget, with the initial design.
@@ -44,16 +41,17 @@ class Task:
     seed: int
     data_dir: Path | None = None
 
-    def path(self, out: Path) -> Path:
-        """`OUT/NAME/PROBLEM-CALLS-SEED.json`, so that a trial never replaces a full run."""
-        return out / self.name / f"{self.problem}-{self.calls}-{self.seed}.json"
+    @property
+    def key(self) -> tuple[str, str, int, int]:
+        """What identifies its record. The budget is part, so a trial never replaces a full run."""
+        return self.name, self.problem, self.calls, self.seed
 
     def run(self) -> Record:
         """The record of a run on one thread. An error is recorded, unless a file is missing."""
-        record = {key: getattr(self, key) for key in ("presets", "problem", "calls", "seed")}
+        record = {key: getattr(self, key) for key in (*KEY, "presets")}
         try:
             with threadpool_limits(1):
-                return record | {"failure": None} | _plain(self.measure(self))
+                return record | {"failure": None} | self.measure(self)
         except OSError:
             raise
         except Exception as error:
@@ -61,37 +59,26 @@ class Task:
             return record | {"failure": f"{type(error).__name__}: {error}"}
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON data, with null for a number that is not finite."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return round(value, DECIMALS) if math.isfinite(value) else None
-    return value
+def _stores(out: Path) -> list[Store]:
+    return [Store(path, KEY, DECIMALS) for path in sorted(out.glob("*.jsonl"))]
 
 
-def read_record(path: Path) -> Record | None:
-    """A record, or None if it is missing or torn."""
-    try:
-        return json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):
-        return None
+def all_records(out: Path) -> dict[tuple, Record]:
+    """The records of all experiments in a folder, by `Task.key`. Experiments share their runs."""
+    return {key: record for store in _stores(out) for key, record in store.records().items()}
 
 
 def read_records(out: Path, name: str, problem: str, calls: int) -> dict[int, Record]:
     """The records of every seed that has been run at this budget."""
-    records = map(read_record, sorted((out / name).glob(f"{problem}-{calls}-*.json")))
-    return {record["seed"]: record for record in records if record}
+    found = all_records(out)
+    return {key[-1]: found[key] for key in sorted(found) if key[:-1] == (name, problem, calls)}
 
 
 def unfinished(tasks: Sequence[Task], out: Path, retry: bool = False) -> list[Task]:
     """The tasks that no record covers. A repeated one keeps the methods that it had."""
-    pending = []
+    pending, records = [], all_records(out)
     for task in tasks:
-        record = read_record(task.path(out)) or {"presets": [], "failure": None}
+        record = records.get(task.key) or {"presets": [], "failure": None}
         if set(task.presets) - set(record["presets"]) or (retry and record["failure"]):
             presets = tuple(dict.fromkeys([*record["presets"], *task.presets]))
             pending.append(replace(task, presets=presets))
@@ -113,13 +100,17 @@ def _executor(jobs: int, scheduler: str | None) -> Iterator[Executor]:
 
 
 def run_tasks(
-    tasks: Sequence[Task], out: Path, jobs: int = 1, scheduler: str | None = None
+    tasks: Sequence[Task], file: Path, jobs: int = 1, scheduler: str | None = None
 ) -> None:
-    """Write each record as it arrives. Only this process writes, so workers need no shared disk."""
+    """Add each record to an experiment's file, or to the one beside it that has its forerunner.
+
+    Only this process writes, so workers need no shared disk.
+    """
 
     def keep(task: Task, record: Record) -> None:
-        write_atomically(task.path(out), json.dumps(record, separators=(",", ":")).encode() + b"\n")
-        print(f"{task.path(out).relative_to(out)}: {record['failure'] or 'done'}", flush=True)
+        holders = (store for store in _stores(file.parent) if store.get(*task.key))
+        next(holders, Store(file, KEY, DECIMALS)).add(record)
+        print(*task.key, record["failure"] or "done", flush=True)
 
     if not tasks or (jobs == 1 and not scheduler):
         for task in tasks:

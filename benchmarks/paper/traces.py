@@ -10,8 +10,9 @@ import sale_botorch as sale
 from benchmarks.methods.meter import Meter
 from benchmarks.metrics import SCORE_DRAWS, score
 from benchmarks.paper.presets import PAPER, PRESETS
-from benchmarks.paper.tasks import Record, Task
+from benchmarks.paper.tasks import Task
 from benchmarks.problems import Problem, get_problem
+from benchmarks.store import Record
 
 DESIGN = PAPER.initial_points
 # The paper's budgets, with the initial design.

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 from benchmarks import suite
 from benchmarks.markdown import share, table
 from benchmarks.methods import ABLATIONS, Snapshot
-from benchmarks.records import at, middle, rival_calls
+from benchmarks.records import at, middle, rival, rival_calls
 
 
 def _worst(snapshots: list[Snapshot]) -> float:
@@ -17,8 +17,8 @@ def comparison() -> str:
     """Both methods at the number of calls that PyVBMC took."""
     rows, ratios = [], {}
     for name in suite.COMPARED:
-        calls, theirs = rival_calls(name), at("pyvbmc", name)
-        ours = at("sale", name, calls) if calls else []
+        calls, theirs = rival_calls(name), rival(name)
+        ours = at("comparison", "sale", name, calls) if calls else []
         ratios[name] = middle(ours) / middle(theirs)
         figures = middle(theirs), middle(ours), _worst(ours), f"{ratios[name]:.2f}"
         rows.append([f"`{name}`", calls, *figures, f"{len(theirs)}, {len(ours)}"])
@@ -35,10 +35,10 @@ def comparison() -> str:
     )
 
 
-def _by_budget(cases: list[tuple[str, str, int | None]]) -> str:
+def _by_budget(experiment: str, cases: list[tuple[str, str, int | None]]) -> str:
     rows = []
     for method, name, calls in cases:
-        found = at(method, name, calls)
+        found = rival(name) if method == "pyvbmc" else at(experiment, method, name, calls)
         figures = middle(found, "calls"), middle(found), _worst(found), middle(found, "paper_tv")
         count = None if math.isnan(figures[0]) else round(figures[0])
         rows.append([f"`{method}`", f"`{name}`", count, *figures[1:], len(found)])
@@ -47,43 +47,49 @@ def _by_budget(cases: list[tuple[str, str, int | None]]) -> str:
 
 def budgets() -> str:
     """`Config()` at the paper's budgets."""
-    return _by_budget([("sale", *case) for case in sorted(suite.FIXED_BUDGETS.items())])
+    return _by_budget(
+        "comparison", [("sale", *case) for case in sorted(suite.FIXED_BUDGETS.items())]
+    )
 
 
 def simulated() -> str:
     """`Config()` on the paper's simulated examples."""
-    return _by_budget([("sale", name, calls) for name, calls, _ in suite.SIMULATED])
+    return _by_budget("simulated", [("sale", name, calls) for name, calls, _ in suite.SIMULATED])
 
 
 def paper() -> str:
     """`Config.paper()`."""
-    return _by_budget(list(suite.PAPER))
+    return _by_budget("paper", list(suite.PAPER))
 
 
 def robustness() -> str:
     """Failures and noise."""
     noisy, methods = "quartic4_noisy", ("sale", "sale_infer_noise")
     at_rivals = [(method, noisy, rival_calls(noisy)) for method in methods]
-    return _by_budget([*suite.ROBUSTNESS, *at_rivals, ("pyvbmc", noisy, None)])
+    return _by_budget("robustness", [*suite.ROBUSTNESS, *at_rivals, ("pyvbmc", noisy, None)])
 
 
 def loops() -> str:
     """Plain BoTorch loops."""
-    return _by_budget([(m + nei, *rest) for m, *rest in suite.LOOPS for nei in ("", "_nei")])
+    return _by_budget(
+        "loops", [(m + nei, *rest) for m, *rest in suite.LOOPS for nei in ("", "_nei")]
+    )
 
 
 def verdict() -> str:
     """Whether the error estimates can be believed. Each run counts once."""
-    defaults = [s for name in suite.UP_TO_SIX_PARAMETERS for s in at("sale_defaults", name)]
-    mixed = [s for name in suite.COMPARED for s in at("sale_verdict", name)] + defaults
+    defaults = [
+        s for name in suite.UP_TO_SIX_PARAMETERS for s in at("defaults", "sale_defaults", name)
+    ]
+    mixed = [s for name in suite.COMPARED for s in at("verdict", "sale", name)] + defaults
     rough = [s for s in mixed if s["tv"] > 0.05]
     unstarved = [
         s
         for name in suite.COMPARED
         for calls in {rival_calls(name), suite.FIXED_BUDGETS.get(name)} - {None}
-        for s in at("sale", name, calls)
+        for s in at("comparison", "sale", name, calls)
     ]
-    rivals = [s for name in suite.COMPARED for s in at("pyvbmc", name)]
+    rivals = [s for name in suite.COMPARED for s in rival(name)]
     checks = {
         "Results in the two tables above with TV over 0.5": [s["tv"] > 0.5 for s in unstarved],
         "Runs that say `converged` with TV over 0.15": [
@@ -109,7 +115,7 @@ def defaults() -> str:
     """`infer` left to stop by itself."""
     rows = []
     for name in suite.UP_TO_SIX_PARAMETERS:
-        if found := at("sale_defaults", name):
+        if found := at("defaults", "sale_defaults", name):
             figures = middle(found), _worst(found), middle(found, "tv_estimate")
             converged = f"{sum(s['converged'] for s in found)} of {len(found)}"
             rows.append([f"`{name}`", round(middle(found, "calls")), *figures, converged])
@@ -120,14 +126,17 @@ def ablation() -> str:
     """Geometric means over seeds, and their ratio to `Config()`'s over all problems."""
 
     def means(name: str, budget: int) -> list[float]:
-        found = (at(f"ablation_{name}", p, calls[budget]) for p, calls in suite.ABLATED.items())
+        found = (
+            at("ablation", f"ablation_{name}", p, calls[budget])
+            for p, calls in suite.ABLATED.items()
+        )
         return [geometric_mean([s["tv"] for s in seeds] or [math.nan]) for seeds in found]
 
     rows = []
     for name in ABLATIONS:
         cells = [f"{a:.3f}, {b:.3f}" for a, b in zip(means(name, 0), means(name, 1), strict=True)]
         ratios = (geometric_mean(means(name, i)) / geometric_mean(means("none", i)) for i in (0, 1))
-        stops = [s["tv"] > 0.15 for s in at(f"ablation_{name}", suite.TWO_MODES)]
+        stops = [s["tv"] > 0.15 for s in at("ablation", f"ablation_{name}", suite.TWO_MODES)]
         missed = f"{sum(stops)} of {len(stops)}"
         rows.append([f"`{name}`", *cells, ", ".join(f"{r:.2f}" for r in ratios), missed])
     columns = (f"`{name}` ({early}, {late})" for name, (early, late) in suite.ABLATED.items())

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from benchmarks import suite
-from benchmarks.records import at, middle, runs
+from benchmarks.records import at, middle, rival, runs
 
 COLUMNS = 6
 
@@ -16,11 +16,17 @@ def draw(path: Path) -> None:
     figure = Figure(figsize=(13, 8), layout="constrained")
     panels = figure.subplots(len(suite.COMPARED) // COLUMNS, COLUMNS, sharey=True)
     for axes, name in zip(panels.flat, suite.COMPARED, strict=True):
-        for run in (ours := runs("sale", name)):
+        for run in (ours := runs("comparison", "sale", name)):
             axes.plot([s["calls"] for s in run], [s["tv"] for s in run], color="C0", alpha=0.25)
         calls = sorted({s["calls"] for run in ours for s in run})
-        axes.plot(calls, [middle(at("sale", name, n)) for n in calls], "o-", ms=3, label="SALE")
-        theirs = [(s["calls"], s["tv"]) for s in at("pyvbmc", name) if s["calls"]]
+        axes.plot(
+            calls,
+            [middle(at("comparison", "sale", name, n)) for n in calls],
+            "o-",
+            ms=3,
+            label="SALE",
+        )
+        theirs = [(s["calls"], s["tv"]) for s in rival(name) if s["calls"]]
         axes.plot(*zip(*theirs, strict=True), "x", color="C3", label="PyVBMC")
         axes.set(title=name, yscale="log", ylim=(0.008, 1.2), xlim=(0, None))
         axes.set_yticks([0.01, 0.03, 0.1, 0.3, 1], ["0.01", "0.03", "0.1", "0.3", "1"])

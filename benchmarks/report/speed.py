@@ -1,15 +1,13 @@
 """The tables of `docs/speed.md`."""
 
-import json
 import math
 from statistics import geometric_mean
-from typing import Any
 
 from benchmarks.markdown import table
 from benchmarks.paper.tasks import RESULTS_DIR, read_records
 from benchmarks.paper.traces import BUDGETS
 from benchmarks.records import middle
-from benchmarks.speed.common import SPEED_DIR
+from benchmarks.speed.common import recorded
 
 PHASES = {"fit": "Fit", "ssmcmc": "ssMCMC", "bo": "ESA", "ur": "UR", "final": "Final"}
 # Median seconds for a whole run of SALE and of log-GP entropy, from the paper's runtime table.
@@ -22,15 +20,10 @@ PAPERS_SECONDS = {
 }
 
 
-def _figures(name: str) -> dict[str, Any]:
-    path = SPEED_DIR / f"{name}.json"
-    return json.loads(path.read_bytes()) if path.exists() else {}
-
-
 def whole_runs() -> str:
     """Our CPU time beside PyVBMC's."""
     rows, ratios = [], []
-    for name, row in _figures("whole_runs").items():
+    for name, row in recorded("whole_runs").items():
         ratios.append(row["cpu_seconds"] / row["pyvbmc_seconds"])
         # The loop's phases are timed by the wall clock, so they are scaled to its CPU time.
         final = row["final_seconds"] / row["cpu_seconds"]
@@ -49,7 +42,7 @@ def samplers() -> str:
     rows = [
         [job, n, f"{plain:.4g}", f"{ours:.3g}", f"{plain / ours:.1f}"]
         for key, job in jobs.items()
-        for n, row in _figures("samplers").items()
+        for n, row in recorded("samplers").items()
         for plain, ours in [(row[f"{key}_literal_ms"], row[f"{key}_ms"])]
     ]
     return table(["Job", "n", "Baseline (ms)", "Ours (ms)", "Gain"], rows)
@@ -58,7 +51,7 @@ def samplers() -> str:
 def scaling() -> str:
     """Growth with evaluations and with draws, each against its smaller case."""
     rows, first = [], {}
-    for name, row in sorted(_figures("scaling").items(), key=lambda item: item[0].split()[::-1]):
+    for name, row in sorted(recorded("scaling").items(), key=lambda item: item[0].split()[::-1]):
         key, unit = ("step_ms", "ms an ask and tell") if "step_ms" in row else ("seconds", "s")
         growth = row[key] / first.setdefault(key, row[key])
         rows.append([name, f"{row[key]} {unit}", f"{growth:.1f}", row["peak_mb"]])
@@ -68,7 +61,7 @@ def scaling() -> str:
 def threads() -> str:
     """One thread against torch's default."""
     rows = [
-        [n, f"{row['wall']:.2f}", f"{row['cpu']:.2f}"] for n, row in _figures("threads").items()
+        [n, f"{row['wall']:.2f}", f"{row['cpu']:.2f}"] for n, row in recorded("threads").items()
     ]
     return table(["torch threads", "Wall time (s)", "CPU time (s)"], rows)
 

@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +10,9 @@ from benchmarks.paper.claims import CLAIMS, claims_table
 from benchmarks.paper.experiments import EXPERIMENTS
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.screening import ScreenedDelta
-from benchmarks.paper.tasks import RESULTS_DIR, Task, read_record, run_tasks, unfinished
+from benchmarks.paper.tasks import KEY, RESULTS_DIR, Task, all_records, run_tasks, unfinished
 from benchmarks.paper.traces import curves, find_peak, query_figures
+from benchmarks.store import Store
 from sale_botorch.acquisition import WeightedVarianceReduction
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.domain import Domain
@@ -67,7 +67,9 @@ def test_an_experiment_writes_its_files_and_resumes(tmp_path, capsys):
     command = ["regret", "--problems", "quartic4", "--presets", "gp-ucb+", "--seeds", "1"]
     command += ["--calls", "22", "--out", str(tmp_path)]
     assert main(command) == 0
-    (snapshot,) = read_record(tmp_path / "gp-ucb+" / "quartic4-22-1.json")["snapshots"]
+    (snapshot,) = Store(tmp_path / "regret.jsonl", KEY).get("gp-ucb+", "quartic4", 22, 1)[
+        "snapshots"
+    ]
     assert snapshot["calls"] == 22 and snapshot["bo_share"] == 1 and 0.5 < snapshot["tv"] <= 1
     assert "| quartic4 | GP-UCB+ | 22 | 1 |" in (tmp_path / "regret.md").read_text("utf-8")
     assert (tmp_path / "regret_bo_regret.png").read_bytes().startswith(b"\x89PNG")
@@ -91,8 +93,8 @@ def test_a_dask_cluster_returns_records_and_failures(tmp_path):
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
-        run_tasks(tasks, tmp_path, scheduler=cluster.scheduler_address)
-    failed, done = (read_record(task.path(tmp_path)) for task in tasks)
+        run_tasks(tasks, tmp_path / "a.jsonl", scheduler=cluster.scheduler_address)
+    failed, done = (all_records(tmp_path)[task.key] for task in tasks)
     assert failed["failure"].startswith("ZeroDivisionError") and done["value"] == 0.25
     assert unfinished(tasks, tmp_path) == []
     assert unfinished(tasks, tmp_path, retry=True) == tasks[:1]
@@ -100,12 +102,18 @@ def test_a_dask_cluster_returns_records_and_failures(tmp_path):
     assert wider.presets == ("sale", "default")
 
 
+def test_a_repeated_run_replaces_its_record_in_another_experiments_file(tmp_path):
+    failing = Task(lambda _: {"value": 1 / 0}, "a", ("sale",), "p", 30, 1)
+    run_tasks([failing], tmp_path / "second.jsonl")
+    run_tasks([replace(failing, measure=lambda _: {"value": 2})], tmp_path / "first.jsonl")
+    assert all_records(tmp_path)[failing.key]["value"] == 2
+
+
 def test_claims_use_paired_seeds_at_the_papers_budget_and_nothing_else(tmp_path):
     def record(name, calls, seed, paper_tv, tv):
-        (tmp_path / name).mkdir(exist_ok=True)
         snapshot = {"paper_tv": paper_tv, "tv": tv, "bo_mean": None}
-        content = {"seed": seed, "failure": None, "snapshots": [snapshot]}
-        (tmp_path / name / f"funnel6-{calls}-{seed}.json").write_text(json.dumps(content))
+        key = dict(zip(KEY, (name, "funnel6", calls, seed), strict=True))
+        Store(tmp_path / f"{name}.jsonl", KEY).add(key | {"failure": None, "snapshots": [snapshot]})
 
     record("sale", 520, 1, 0.1, 0.5)
     record("sale", 520, 2, 0.9, 0.9)

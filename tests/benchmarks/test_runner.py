@@ -30,11 +30,11 @@ def started(monkeypatch):
 
 
 def command(out, options):
-    return run.main(["--problems", "gaussian2", "--out", str(out), *options.split()])
+    return run.main(["--problems", "gaussian2", "--out", str(out / "runs.jsonl"), *options.split()])
 
 
 def test_a_second_command_does_only_what_is_missing(started, tmp_path):
-    job = run.Job("sale", "gaussian2", 1, out=tmp_path)
+    job = run.Job("sale", "gaussian2", 1, out=tmp_path / "runs.jsonl")
     assert command(tmp_path, "--methods sale --seeds 1 --calls 50 20") == 0
     assert command(tmp_path, "--methods sale --seeds 1 2 2 --calls 20") == 0
     assert command(tmp_path, "--methods sale --seeds 1 --calls 30") == 0
@@ -43,7 +43,7 @@ def test_a_second_command_does_only_what_is_missing(started, tmp_path):
     assert [(s["calls"], s["tv"], s["tv_estimate"]) for s in snapshots] == [
         (n, 0, None) for n in (20, 30, 50)
     ]
-    job.path.write_text('{"problem": "gau')
+    job.out.write_text('{"problem": "gau')
     assert not job.done()
 
 
@@ -56,7 +56,7 @@ def test_a_method_that_stops_itself_is_not_rerun_for_other_budgets(started, tmp_
 def test_a_failure_is_recorded_and_repeated_only_on_request(started, tmp_path):
     options = "--methods sale --seeds 13 14 --calls 20"
     assert command(tmp_path, options) == 1
-    record = run.Job("sale", "gaussian2", 13, out=tmp_path).recorded()
+    record = run.Job("sale", "gaussian2", 13, out=tmp_path / "runs.jsonl").recorded()
     assert (record["failure"], record["snapshots"]) == ("ArithmeticError: singular", [])
     command(tmp_path, options)
     command(tmp_path, options + " --retry")
