@@ -69,7 +69,10 @@ def gather(calls: Sequence[Outputs | None], joint: Layout | None = None) -> Outp
     for row, outputs in zip(table, calls, strict=True):
         if outputs is not None:
             for key, place in outputs.layout.columns.items():
-                if key in joint.columns and row[joint.columns[key]].size == outputs.flat[place].size:
+                if (
+                    key in joint.columns
+                    and row[joint.columns[key]].size == outputs.flat[place].size
+                ):
                     row[joint.columns[key]] = outputs.flat[place]
     return Outputs(joint, table)
 

@@ -31,7 +31,7 @@ class Derived(NamedTuple):
     Attributes:
         names: Their `k` names, which differ from the parameters'.
         values: Their `n x k` emulated values. A column is NaN if too few calls gave it.
-        errors: The `k` root mean square errors of predicting calls near the posterior from the rest.
+        errors: The `k` root mean square errors of held-out calls near the posterior.
     """
 
     names: tuple[str, ...]

@@ -16,6 +16,7 @@ from sale_botorch._runtime import seeded
 from sale_botorch.results import exports, plots, summary, validation
 from sale_botorch.results.evaluations import Findings, history_row, training_data
 from sale_botorch.results.posterior import SurrogatePosterior
+from sale_botorch.results.predictions import Predictor
 from sale_botorch.space import Space
 
 if TYPE_CHECKING:
@@ -65,9 +66,12 @@ class Result:
         seed: int,
         noise_returned: bool = False,
         noise_sd: float = 0.0,
+        predictor: Predictor | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         self._posterior = posterior
         self._space = space
+        self._predictor, self._notes = predictor, tuple(notes)
         self._tolerance = tolerance
         self._seed = seed
         self._noise_sd = None if noise_returned else noise_sd

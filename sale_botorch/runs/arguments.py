@@ -58,7 +58,9 @@ def open_run(
     return Run.start(settings, resolve_device(device), earlier, folder, auto)
 
 
-def load_run(path: Any, prior: Any, config: Any, device: Any, likelihood: Any = None, constraint: Any = None) -> Run:
+def load_run(
+    path: Any, prior: Any, config: Any, device: Any, likelihood: Any = None, constraint: Any = None
+) -> Run:
     """A copy in memory of a stored run. `SALE.load` describes the arguments."""
     _check_config(config)
     folder = read_folder("path", path)

@@ -94,12 +94,22 @@ def infer(
     evaluator = make_evaluator(function, workers, executor, timeout)
     if callback is not None:
         check_callable("callback", callback)
-    space = Space(bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as, periodic=periodic, constraint=constraint)
+    space = Space(
+        bounds,
+        prior=prior,
+        plausible=plausible,
+        log_scale=log_scale,
+        pass_as=pass_as,
+        periodic=periodic,
+        constraint=constraint,
+    )
     comparison = None
     if isinstance(log_density, Simulator):
         comparison = Comparison(space, log_density.likelihood, log_density.nuisance)
     limit = "auto" if budget is None else budget
-    run = open_run(space, comparison, limit, tolerance, seed, x0, data, noise, checkpoint, config, device)
+    run = open_run(
+        space, comparison, limit, tolerance, seed, x0, data, noise, checkpoint, config, device
+    )
     try:
         try:
             with Dispatcher(run, evaluator, callback, bool(progress)) as dispatcher:

@@ -62,7 +62,13 @@ class SALE:
         device: torch.device | str | None = None,
     ) -> None:
         space = Space(
-            bounds, prior=prior, plausible=plausible, log_scale=log_scale, pass_as=pass_as, periodic=periodic, constraint=constraint
+            bounds,
+            prior=prior,
+            plausible=plausible,
+            log_scale=log_scale,
+            pass_as=pass_as,
+            periodic=periodic,
+            constraint=constraint,
         )
         if likelihood is None and read_nuisance(nuisance):
             raise ValueError(f"nuisance={nuisance!r} needs a likelihood. Pass likelihood= too.")

@@ -202,7 +202,9 @@ class Manifest:
             # Format 1 took a circular prior for one on the whole line.
             if "periodic" in entry or parameter.prior is None or not parameter.prior.period:
                 self._check(f"bounds[{name!r}]", self._bounds[name], parameter.bounds)
-                self._check(f"periodic for {name!r}", entry.get("periodic", False), parameter.periodic)
+                self._check(
+                    f"periodic for {name!r}", entry.get("periodic", False), parameter.periodic
+                )
             self._check(f"plausible[{name!r}]", plausible, parameter.plausible)
             self._check(f"log_scale for {name!r}", log_scale, parameter.log_scale)
             if not same_prior:
