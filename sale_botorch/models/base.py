@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import OptimizationWarning
+from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import Posterior
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from sale_botorch.models.noise import LogDensityLikelihood, TrainingNoise
+from sale_botorch.models.noise import LogDensityLikelihood, TrainingNoise, TrainingPrior
 from sale_botorch.models.prior import Prior
 
 
@@ -76,6 +77,17 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
         """From the box to the unit cube."""
         return (X - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
 
+    def distribution(self, X: Tensor, mean: Tensor, covariance: Any) -> MultivariateNormal:
+        """What `forward` returns for the prior with these moments at `X`."""
+        if self.bounds.dtype != torch.float64:
+            raise UnsupportedError(
+                f"{type(self).__name__} is in {self.bounds.dtype}, whose rounding errors exceed "
+                "its noise. Build it anew, and leave it in float64."
+            )
+        trained = self.train_inputs[0]
+        same = X.shape == trained.shape and torch.equal(X, trained)
+        return (TrainingPrior if same else MultivariateNormal)(mean, covariance)
+
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """What `fit_gpytorch_mll` runs for this model: BoTorch's optimiser, once.
 
@@ -90,12 +102,12 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
         return mll.eval()
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        """As in GPyTorch. New targets of another shape count as exact."""
+        """As in GPyTorch. Targets of another shape get the mean of the known variances."""
         super().set_train_data(inputs, targets, strict)
         noise = self.likelihood.noise_covar
         noise.y = self.train_targets
         if noise.known.shape != noise.y.shape:
-            noise.known = torch.zeros_like(noise.y)
+            noise.known = torch.full_like(noise.y, float(noise.known.mean()))
 
     def posterior(  # type: ignore[override]  # BoTorch's own bases disagree.
         self,
@@ -106,12 +118,12 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
         **kwargs: Any,
     ) -> Posterior:
         """BoTorch's posterior. `observation_noise=True` adds the noise of a value near the top."""
+        if output_indices is not None and list(output_indices) != [0]:
+            raise ValueError(f"The model has one output, so {output_indices=} cannot be given.")
         X = X.to(self.bounds)
-        if observation_noise is True:
-            noise = self.likelihood.noise_covar
-            observation_noise = noise.law().nugget + noise.known.mean()
         if isinstance(observation_noise, Tensor):
-            observation_noise = observation_noise.expand(*X.shape[:-1], 1)
+            shape = torch.broadcast_shapes((*X.shape[:-1], 1), observation_noise.shape)
+            X, observation_noise = X.expand(*shape[:-1], -1), observation_noise.to(X).expand(shape)
         return super().posterior(
             X, observation_noise=observation_noise, posterior_transform=posterior_transform
         )
@@ -128,8 +140,17 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
         """
         module = self.likelihood.noise_covar
         old = self.train_inputs[0], self.train_targets, module.known
-        y = Y.to(old[1]).squeeze(-1)
-        known = module.known.mean() if noise is None else noise.to(y).squeeze(-1)
+        y = Y.to(old[1]).squeeze(-1) if Y.ndim > 1 else Y.to(old[1])
+        if X.ndim < 2 or X.shape[-2:] != (y.shape[-1], old[0].shape[-1]):
+            raise ValueError(
+                f"X must be batch x m x {old[0].shape[-1]} and Y batch x m x 1, not "
+                f"{tuple(X.shape)} and {tuple(Y.shape)}."
+            )
+        known = module.typical_known() if noise is None else noise.to(y).squeeze(-1)
+        if not (X.isfinite().all() and y.isfinite().all() and (known >= 0).all()):
+            raise ValueError(
+                "X and Y must be finite, and noise must hold no NaN or negative value."
+            )
         batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], old[1].shape[:-1])
         # The data may carry gradients and the cache is large: neither is copied.
         shared = {id(tensor): tensor for tensor in (*old, module.y)}
@@ -139,5 +160,18 @@ class BoundedGP(GPyTorchModel, ExactGP, FantasizeMixin):
             return torch.cat([t.expand(*batch, *t.shape[dim:]) for t in (before, after)], dim)
 
         model.set_train_data(joined(old[0], X.to(y), -2), joined(old[1], y, -1), strict=False)
-        model.likelihood.noise_covar.known = joined(old[2], known.expand_as(y), -1)
+        model.likelihood.noise_covar.known = joined(old[2], known.expand(*batch, y.shape[-1]), -1)
         return model
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
+        """GPyTorch's spelling of `condition_on_observations`, with no output dimension.
+
+        Its own update of the caches assumes a noise that does not depend on the values.
+        """
+        (X,) = inputs if isinstance(inputs, list | tuple) else (inputs,)
+        noise = kwargs.get("noise")
+        return self.condition_on_observations(
+            X.unsqueeze(-1) if X.ndim == 1 else X,
+            targets.unsqueeze(-1),
+            None if noise is None else noise.unsqueeze(-1),
+        )

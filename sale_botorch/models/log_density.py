@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import one_thread
+import sale_botorch.models.pathwise  # noqa: F401  # Registers our models with BoTorch.
 from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
 from sale_botorch.models.frame import high_level, read_frame
 from sale_botorch.models.kernel import FramedKernel
@@ -121,4 +122,4 @@ class LogDensityGP(BoundedGP):
         prior = self.prior()
         embedded = prior.embed(self.to_unit(X))
         covariance = to_linear_operator(prior.covariance(embedded, embedded))
-        return MultivariateNormal(self.offset + embedded[1] @ prior.trend_mean, covariance)
+        return self.distribution(X, self.offset + embedded[1] @ prior.trend_mean, covariance)

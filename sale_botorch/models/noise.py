@@ -56,19 +56,44 @@ class TrainingNoise(Module):
         slope = self.log_slope.exp() if hasattr(self, "log_slope") else self.level.new_zeros(())
         return Noise(self.log_nugget.exp(), slope, self.level)
 
-    def forward(self, *params: Any, noise: Tensor | None = None, **kwargs: Any) -> Any:
-        return DiagLinearOperator(self.law()(self.y, self.known) if noise is None else noise)
+    def typical_known(self) -> Tensor:
+        """The `batch x 1` known variance to assume of a new value: the mean of those so far."""
+        return self.known.mean(-1, keepdim=True)
+
+    def forward(
+        self, *params: Any, shape: Any = None, noise: Tensor | None = None, **kwargs: Any
+    ) -> DiagLinearOperator:
+        """`noise` if it is given, or else that of new values near the top in this `shape`.
+
+        With neither, it is the noise of the training values.
+        """
+        if noise is None and shape is None:
+            return DiagLinearOperator(self.law()(self.y, self.known))
+        if noise is None:
+            noise = self.law().nugget + self.typical_known()
+        return DiagLinearOperator(noise.expand(torch.broadcast_shapes(noise.shape, shape or ())))
+
+
+class TrainingPrior(MultivariateNormal):
+    """A model's prior at its training points, to which the training values' noise belongs.
+
+    A shape cannot tell it from a prediction at as many new points, so its type does.
+    """
 
 
 class LogDensityLikelihood(_GaussianLikelihoodBase):
-    """A Gaussian likelihood over `TrainingNoise`, free of GPyTorch's noise floor."""
+    """A Gaussian likelihood over `TrainingNoise`, free of GPyTorch's noise floor.
+
+    On a prediction it adds what `posterior(X, observation_noise=True)` adds.
+    """
 
     def marginal(
         self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any
     ) -> MultivariateNormal:
         covariance = function_dist.lazy_covariance_matrix
-        noise = self.noise_covar(**kwargs).diagonal() + JITTER * covariance.diagonal()
-        total = covariance.to_dense() + torch.diag_embed(noise)
+        shape = None if isinstance(function_dist, TrainingPrior) else function_dist.mean.shape
+        noise = self.noise_covar(shape=shape, noise=kwargs.get("noise")).diagonal()
+        total = covariance.to_dense() + torch.diag_embed(noise + JITTER * covariance.diagonal())
         return MultivariateNormal(function_dist.mean, to_linear_operator(total))
 
 

@@ -126,7 +126,7 @@ class PaperGP(BoundedGP):
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         covariance = self.covar_module(self.to_unit(X)).evaluate_kernel() * self.spread**2
-        return MultivariateNormal(self.offset.expand(X.shape[:-1]), covariance)
+        return self.distribution(X, self.offset.expand(X.shape[:-1]), covariance)
 
 
 def _log_lengthscale(kernel: Any) -> Tensor:
