@@ -1,0 +1,1 @@
+"""Tables of numbers, as people, spreadsheets and programs write them."""
