@@ -8,6 +8,7 @@ from torch import Tensor
 from sale_botorch._checks import check_count, check_part
 from sale_botorch.generation.allocation import CurvatureAllocation
 from sale_botorch.generation.annealed import AnnealedObjective
+from sale_botorch.generation.emulated import PathClimb, PromiseAllocation, Scouting
 from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.reduction import ProxyReduction
 from sale_botorch.loop.refresh import CalibrationRefresh, GrowingRefresh, Schedule
@@ -32,6 +33,20 @@ class SurrogateSettings(Protocol):
 
 
 @dataclass(frozen=True)
+class Emulation:
+    """The parts that replace those of `Config` while an emulator of the outputs leads."""
+
+    ssmcmc: SSMCMC = SSMCMC(size=256, steps=6, warmup=512, chains=256, scouts=0.2)
+    policy: Policy = Policy(PromiseAllocation(), PathClimb(), Scouting())
+    refresh: Schedule = GrowingRefresh(min_interval=3, share=1 / 15, leap=5.0, surprise=3.0)
+
+    def __post_init__(self) -> None:
+        check_part(self, "ssmcmc", "size", "chains")
+        check_part(self, "policy", "choose", "allocation")
+        check_part(self, "refresh", "tick")
+
+
+@dataclass(frozen=True)
 class Config:
     """The parts of a run. `Config()` is our best choice for every problem.
 
@@ -42,7 +57,9 @@ class Config:
         refresh: When to refit and redraw.
         stopping: When to end early.
         guard: Keeps the result's mass where evaluations support it, unless None.
-        initial_points: The size of the initial design. By default 3d + 4.
+        initial_points: The size of the initial design. By default 3d + 4, or k + 4 for a
+            simulator of k parameters.
+        emulation: The sampler, policy and schedule for a `Simulator`.
 
     Example:
         >>> config = dataclasses.replace(Config.paper(), surrogate=PaperSurrogate(nu=2.5))
@@ -55,6 +72,7 @@ class Config:
     stopping: StoppingRule = ErrorStopping()
     guard: SupportGuard | None = SupportGuard()
     initial_points: int | None = None
+    emulation: Emulation = Emulation()
 
     def __post_init__(self) -> None:
         check_part(self, "surrogate", "build", "fit")
@@ -62,6 +80,7 @@ class Config:
         check_part(self, "policy", "choose", "allocation")
         check_part(self, "refresh", "tick")
         check_part(self, "stopping", "met")
+        check_part(self, "emulation", "ssmcmc", "policy", "refresh")
         if self.guard is not None:
             check_part(self, "guard", "headroom")
         if self.initial_points is not None:

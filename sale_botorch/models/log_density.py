@@ -9,9 +9,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator import to_linear_operator
 from torch import Tensor
 
+import sale_botorch.models.pathwise  # noqa: F401  # Registers our models with BoTorch.
 from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import one_thread
-import sale_botorch.models.pathwise  # noqa: F401  # Registers our models with BoTorch.
 from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
 from sale_botorch.models.frame import high_level, read_frame
 from sale_botorch.models.kernel import FramedKernel

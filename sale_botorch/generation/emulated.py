@@ -1,0 +1,89 @@
+"""The allocation rule and the branches for an emulator of a simulator's outputs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sale_botorch._checks import check_part, check_range
+from sale_botorch.generation.reduction import VarianceReduction
+from sale_botorch.generation.situation import Branch, Situation
+from sale_botorch.models.emulator.belief import EmulatedBelief
+
+_RETREAT_POINTS = 16
+# After this many high calls for each simulated parameter, other modes are sought however poorly
+# the present one is known. It may be a plateau that no number of calls would pin down.
+_LONG_STAY = 8
+
+
+def _emulated(belief: Any) -> EmulatedBelief:
+    if not isinstance(belief, EmulatedBelief):
+        raise TypeError("This part needs an emulator of a simulator's outputs. Choose another.")
+    return belief
+
+
+@dataclass(frozen=True)
+class PromiseAllocation:
+    """The BO probability tanh²(g / s), where the emulator expects to gain g nats on the best call.
+
+    Args:
+        scale: s is this times 1 + d / 8, since a draw lies about d / 2 nats below the mode.
+    """
+
+    scale: float = 2.5
+
+    def __post_init__(self) -> None:
+        check_range(self, 1e-6, 1e6, "scale")
+
+    def __call__(self, belief: Any) -> float:
+        belief = _emulated(belief)
+        return math.tanh(belief.promise / (self.scale * (1 + belief.X.shape[-1] / 8))) ** 2
+
+
+@dataclass(frozen=True)
+class PathClimb:
+    """The annealed objective at its cold end: the top of one path, climbed from the incumbent.
+
+    A path's outputs stray from the data where the emulator is unsure, so the step stays within
+    what the calls support. Its random slope sends it along the directions that they have not tried.
+    """
+
+    def choose(self, situation: Situation) -> Tensor | None:
+        belief = _emulated(situation.belief)
+        inputs, start = belief.calls.target.inputs, belief.X[belief.y.argmax()]
+        top = belief.climb(belief.path(situation.generator), belief.incumbent).point
+        # A failed call teaches the emulator nothing, so the step retreats from those by itself.
+        steps = torch.linspace(1, 0, _RETREAT_POINTS, dtype=top.dtype, device=top.device)
+        line, radius = start.lerp(top, steps[:-1, None] ** 2), belief.emulator.focus.radius
+        gaps, nearest = torch.cdist(inputs(line) / radius, inputs(situation.taken) / radius).min(-1)
+        worked = nearest < len(belief.X) + len(belief.pending)
+        return next(iter(line[worked & (gaps > 1e-4) & situation.domain.contains(line)]), None)
+
+
+@dataclass(frozen=True)
+class Scouting:
+    """Reduce uncertainty until the bulk is known, then look for other modes until none is likely.
+
+    Args:
+        branch: Chooses the other calls.
+        known: The bulk is known once the log density's mean sd over it is below this many nats.
+    """
+
+    branch: Branch = VarianceReduction(tilt=0.0, survey=0.0)
+    known: float = 0.08
+
+    def __post_init__(self) -> None:
+        check_part(self, "branch", "choose")
+        check_range(self, 0, 1e6, "known")
+
+    def choose(self, situation: Situation) -> Tensor | None:
+        belief = _emulated(situation.belief)
+        high, k = int(belief.calls.high.sum()), belief.calls.U.shape[-1]
+        stayed = high > _LONG_STAY * (k + 2) and len(situation.taken) % 2 == 0
+        known = high >= k + 3 and belief.sd(situation.sample).clamp_max(1).mean() < self.known
+        if (known or stayed) and (lead := belief.lead) is not None:
+            if situation.domain.contains(lead.point[None]) and situation.is_new(lead.point):
+                return lead.point
+        return self.branch.choose(situation)

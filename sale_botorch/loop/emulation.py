@@ -1,0 +1,136 @@
+"""From a simulator's outputs to a belief: the emulator's, or the scalar GP's if that is better."""
+
+import math
+from sale_botorch.models.domain import Domain
+from sale_botorch.models.emulator.model import OutputGP
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sale_botorch.loop.config import Config
+from sale_botorch.loop.learning import Learner, Memory
+from sale_botorch.loop.refresh import GrowingRefresh
+from sale_botorch.models.belief import Belief
+from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
+from sale_botorch.models.emulator.calls import Calls
+from sale_botorch.models.emulator.emulator import Emulator, fit_emulator
+from sale_botorch.models.emulator.target import Target
+from sale_botorch.models.observations import Observations
+
+_EVERY_CALL = GrowingRefresh(min_interval=1, share=0)
+_SCALAR = "scalar."
+# The two beliefs are compared each time the calls have grown by this factor, on every fourth call.
+_CONTEST_GROWTH, _FOLD = 1.25, 4
+# Errors are relative to a call's depth. Below the first they make no difference, and below the
+# second no rival is fitted.
+_NEGLIGIBLE, _GOOD_ENOUGH = 0.02, 0.1
+# The emulator gains more from each further call, so the scalar GP must be this much better to lead.
+_HEAD_START = 0.5
+
+
+@dataclass(frozen=True)
+class OutputLearner(Learner):
+    """Fits an emulator under the likelihood `target`."""
+
+    target: Target = field(kw_only=True)
+
+    @property
+    def initial_size(self) -> int:
+        return self.config.initial_points or len(self.target.simulated) + 4
+
+    def ready(self, data: Observations) -> bool:
+        if data.outputs is None or not data.y.isfinite().any():
+            return False
+        needed = min(len(self.target.simulated) + 2, self.initial_size)
+        return int(data.outputs.isfinite().all(-1).sum()) >= needed
+
+    def fit(self, data: Observations, memory: Memory) -> tuple[Belief, Memory]:
+        calls, scalar = Calls.of(self.target, data), _scalar_part(memory)
+        judged, leads = memory["contest"].tolist() if memory else (0, False)
+        due = len(calls.y) >= max(self.config.initial_size(self.dim), _CONTEST_GROWTH * judged)
+        if due or not leads:
+            start = _emulator_part(memory) if memory else None
+            theta, logged = fit_emulator(calls.U, calls.F, calls.focus, calls.feeling, start)
+            memory = memory | {"theta": theta, "logged": logged.to(theta)}
+        if due:
+            advantage, scalar = self._contest(data, memory, scalar)
+            judged, leads = len(calls.y), advantage > (0 if leads else _HEAD_START)
+        belief: Belief
+        if leads:
+            belief, scalar = super().fit(_values_only(data), scalar)
+        else:
+            belief = EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, None))
+        kept = {name: memory[name] for name in ("theta", "logged")}
+        kept["contest"] = calls.y.new_tensor([judged, leads])
+        return belief, kept | {_SCALAR + name: value for name, value in scalar.items()}
+
+    def _contest(self, data: Observations, memory: Memory, scalar: Memory) -> tuple[float, Memory]:
+        """The mean log of the emulator's error over the scalar GP's, on calls that neither saw."""
+        rows = data.y.isfinite().nonzero()[:, 0]
+        hidden = torch.zeros_like(data.y, dtype=torch.bool)
+        hidden[rows[rows != data.y.nan_to_num(-torch.inf).argmax()].flip(0)[::_FOLD]] = True
+        seen, unseen = data[~hidden], data[hidden]
+        if len(unseen) < 3 or not super().ready(seen):
+            return 0.0, scalar
+        depth = data.y[rows].max() - unseen.y
+
+        def misses(belief: Belief) -> Tensor:
+            error = (belief.mean(unseen.X) + belief.offset - unseen.y).abs().clamp_max(1e6 + depth)
+            return (error / (1 + depth) + _NEGLIGIBLE).log().mean()
+
+        ours = misses(EmulatedBelief.of(Calls.of(self.target, seen), _emulator_part(memory), Domain()))
+        if ours < math.log(_GOOD_ENOUGH):
+            return 0.0, scalar
+        rival, scalar = Learner(self.dim, self.config).fit(_values_only(seen), scalar)
+        return float(ours - misses(rival)), scalar
+
+    def restore(self, data: Observations, memory: Memory) -> Belief:
+        if memory["contest"][1]:
+            return super().restore(_values_only(data), _scalar_part(memory))
+        calls = Calls.of(self.target, data)
+        return EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, None))
+
+    def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
+        """The `OutputGP`, unless the scalar GP leads."""
+        if "contest" not in memory:
+            return super().model(data, memory, bounds)
+        if memory["contest"][1]:
+            return super().model(_values_only(data), _scalar_part(memory), bounds)
+        return self.outputs(data, _emulator_part(memory), bounds)
+
+    def outputs(
+        self,
+        data: Observations,
+        fitted: tuple[Tensor, Tensor] | None = None,
+        bounds: Tensor | None = None,
+    ) -> OutputGP:
+        """The emulator over all d columns of the unit cube, or of `bounds`."""
+        calls = Calls.of(self.target, data)
+        cube = torch.stack([torch.zeros_like(data.X[0]), torch.ones_like(data.X[0])])
+        box = cube if bounds is None else bounds.to(cube)
+        X, columns = torch.lerp(box[0], box[1], calls.X), self.target.simulated
+        return OutputGP(X, calls.F, box, log_density=calls.y, columns=columns, _fitted=fitted)
+
+    def parts(self, belief: Belief) -> Config:
+        if not isinstance(belief, EmulatedBelief):
+            return self.config
+        own = self.config.emulation
+        ssmcmc, refresh = own.ssmcmc, own.refresh
+        if belief.summit.value > 3 + len(belief.incumbent) / 2:
+            # In a climb every call outdates the fit, and the sample is of little use.
+            ssmcmc, refresh = replace(ssmcmc, steps=2, warmup=0), _EVERY_CALL
+        return replace(self.config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)
+
+
+def _emulator_part(memory: Memory) -> tuple[Tensor, Tensor]:
+    return memory["theta"], memory["logged"] > 0
+
+
+def _scalar_part(memory: Memory) -> Memory:
+    return {k.removeprefix(_SCALAR): v for k, v in memory.items() if k.startswith(_SCALAR)}
+
+
+def _values_only(data: Observations) -> Observations:
+    return replace(data, outputs=None)

@@ -1,0 +1,253 @@
+"""An emulator under a likelihood, as a `Belief`. That protocol describes the members."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from sale_botorch._newton import Summit, newton
+from sale_botorch._runtime import normal
+from sale_botorch.models.belief import Probe
+from sale_botorch.models.domain import Domain, Mask
+from sale_botorch.models.emulator.calls import Calls, Sensitivity
+from sale_botorch.models.emulator.emulator import Emulator
+from sale_botorch.models.emulator.focus import high_depth
+from sale_botorch.models.emulator.scouting import Lead, find_lead, patience_left
+from sale_botorch.models.emulator.target import NUISANCE_SCALE
+from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.observations import Observations
+
+# A path of the outputs mixes this many scalar paths, each with an error vector of its own.
+_SHAPES, _FEATURES = 24, 256
+# Each path costs a likelihood at every point, and the error estimate needs no more than these.
+_MOST_ERRORS = 24
+# No forecast claims to be better than this many nats, which is far below what a posterior shows.
+_EXACT = 0.003
+_BLIND_SPOT = 0.3
+
+
+@dataclass(frozen=True)
+class EmulatedBelief:
+    """f(x) = likelihood(outputs(x), x), where a path of the outputs gives a path of f.
+
+    Args:
+        calls: What it rests on.
+        emulator: Of the outputs, with the pending points taken as evaluated.
+        sensitivity: How its errors reach f.
+        offset: A constant near the values.
+        pending: `p x d` points whose outputs have not come back.
+        region: Where the simulator works, as known at the fit.
+        summit: The top of the expected f above the best call, as found at the fit.
+    """
+
+    calls: Calls
+    emulator: Emulator
+    sensitivity: Sensitivity
+    offset: float
+    pending: Tensor
+    region: Domain
+    summit: Summit
+
+    @classmethod
+    def of(cls, calls: Calls, fitted: tuple[Tensor, Tensor], region: Domain) -> "EmulatedBelief":
+        """The belief from these calls, given what `fit_emulator` returned."""
+        emulator = Emulator.build(calls.U, calls.F, calls.focus, *fitted)
+        top, row = calls.y.max(0)
+        start = Summit(calls.X[row], 0 * top, top)
+        belief = cls(
+            calls, emulator, calls.sensitivity(emulator), float(top), calls.X[:0], region, start
+        )
+        return replace(belief, summit=belief.climb(belief.expected, start.point))
+
+    @property
+    def X(self) -> Tensor:
+        return self.calls.X
+
+    @property
+    def y(self) -> Tensor:
+        return self.calls.y - self.offset
+
+    @property
+    def incumbent(self) -> Tensor:
+        return self.summit.point
+
+    @property
+    def best(self) -> Tensor:
+        return torch.maximum(self.summit.value, self.y.max())
+
+    @property
+    def promise(self) -> float:
+        """How many nats the summit is expected to lie above the best call."""
+        return float(self.best - self.y.max())
+
+    @property
+    def level(self) -> Tensor:
+        return self.y.max() - high_depth(self.X.shape[-1])
+
+    @property
+    def blind_spot(self) -> float:
+        return _BLIND_SPOT
+
+    @property
+    def mature(self) -> bool:
+        return int(self.calls.high.sum()) >= self.calls.U.shape[-1] + 3 and self.lead is None
+
+    @cached_property
+    def lead(self) -> Lead | None:
+        """Where to look for another mode, or None once the search is over."""
+        lead = find_lead(self.calls, self.pending, self.region)
+        return (
+            lead if lead is not None and (lead.promised or patience_left(self.calls) > 0) else None
+        )
+
+    def climb(self, function: Callable[[Tensor], Tensor], start: Tensor) -> Summit:
+        """A local maximum of the mean or a path, where the simulator works."""
+        scale = torch.full_like(start, NUISANCE_SCALE)
+        radius = self.emulator.focus.radius
+        scale[list(self.calls.target.simulated)] = radius / len(radius) ** 0.5
+        if self.region.whole:
+            return newton(function, start, scale)
+        inside = self.region.contains
+        return newton(lambda U: function(U).masked_fill(~inside(U), -torch.inf), start, scale)
+
+    def _project(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        (_, rows), variance = self.emulator.project(self.calls.target.inputs(U))
+        return rows, variance
+
+    def _values(self, U: Tensor, rows: Tensor, noise: Tensor | None = None) -> Tensor:
+        """f where the outputs are their mean plus `noise @ errors`."""
+        emulator = self.emulator
+
+        def outputs(part: slice) -> Tensor:
+            Z = emulator.modelled(rows[part])
+            return emulator.scales.inverse(
+                Z if noise is None else Z.addmm(noise[part], emulator.errors)
+            )
+
+        return self.calls.target(outputs, U, emulator.seen) - self.offset
+
+    def mean(self, U: Tensor) -> Tensor:
+        return self._values(U, self.emulator.gp.project(self.calls.target.inputs(U))[1])
+
+    def expected(self, U: Tensor) -> Tensor:
+        """The average over paths. It falls where the emulator is unsure, as a trust region would."""
+        rows, variance = self._project(U)
+        return self._values(U, rows) - self.sensitivity.fall * variance
+
+    def sd(self, U: Tensor) -> Tensor:
+        return self.sensitivity.sd(self._project(U)[1])
+
+    def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
+        rows, variance = self._project(U)
+        return self._values(U, rows), self.sensitivity.sd(variance)
+
+    def slope(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        steps = torch.diag(1e-3 * (self.curvature().diagonal().abs() + 1).rsqrt())
+        above, below = ((U.unsqueeze(1) + step).clamp(0, 1) for step in (steps, -steps))
+        rise = (self.mean(above.flatten(0, 1)) - self.mean(below.flatten(0, 1))).view_as(U)
+        return self.mean(U), (rise / (above - below).sum(-1)).nan_to_num(0, 0, 0)
+
+    def curvature(self) -> Tensor:
+        return self.summit.curvature
+
+    def _draw(self, count: int, features: int, generator: Generator) -> tuple[Callable, Tensor]:
+        """Shapes over the points, and for each path the `shapes x h` mix of errors that they carry."""
+        shapes, inputs = (
+            self.emulator.shapes(_SHAPES, features, generator),
+            self.calls.target.inputs,
+        )
+        mixes = normal(self.X, generator, count, _SHAPES + 1, len(self.emulator.errors))
+        return lambda U: (self.emulator.gp.project(inputs(U))[1], shapes(inputs(U))), mixes
+
+    def paths(self, count: int, features: int, generator: Generator) -> Callable[[Tensor], Tensor]:
+        parts, mixes = self._draw(count, features, generator)
+
+        def values(U: Tensor) -> Tensor:
+            rows, shapes = parts(U)
+            return self._values(U, rows, (shapes.unsqueeze(1) @ mixes).squeeze(1))
+
+        return values
+
+    def path(self, generator: Generator) -> Callable[[Tensor], Tensor]:
+        """One path, as a function of `m x d` points."""
+        return self.paths(1, _FEATURES, generator)
+
+    def errors(self, U: Tensor, count: int, generator: Generator) -> Tensor:
+        parts, mixes = self._draw(min(count, _MOST_ERRORS), _FEATURES, generator)
+        (rows, shapes), emulator = parts(U), self.emulator
+        errors, index = [], torch.arange(len(U), device=U.device)
+        for part in index.split(max(1, 2**20 // len(emulator.origin))):
+            Z, points = emulator.modelled(rows[part]), U[part]
+            noise = torch.cat([torch.zeros_like(mixes[:1]), mixes])
+            values = torch.stack([self._perturbed(points, Z, shapes[part] @ mix) for mix in noise])
+            errors.append(values[1:] - values[0])
+        # Random errors spoil a fit, but the data came from the truth, so it may as well fit better.
+        signs = 1 - 2 * (torch.arange(len(mixes), device=U.device) % 2)
+        return (torch.cat(errors, -1) * signs.unsqueeze(-1)).nan_to_num(0).clamp(-100, 100)
+
+    def _perturbed(self, U: Tensor, Z: Tensor, noise: Tensor) -> Tensor:
+        emulator = self.emulator
+        F = emulator.scales.inverse(Z.addmm(noise, emulator.errors))
+        return self.calls.target(F.__getitem__, U, emulator.seen)
+
+    def probe(self, sample: Tensor) -> Probe:
+        emulator, inputs = self.emulator, self.calls.target.inputs
+        projected, variance = emulator.project(inputs(sample))
+        felt = self.sensitivity.sd(variance).square()
+
+        def lesson(candidates: Tensor, weights: Tensor) -> Tensor:
+            theirs, own = emulator.project(inputs(candidates))
+            return (
+                emulator.gp.covariance(theirs, projected).square()
+                @ (weights * felt / variance)
+                / own
+            )
+
+        return Probe(self._values(sample, projected[1]), felt, lesson)
+
+    def held_out_errors(self) -> Tensor:
+        """Each witness's value less what the other calls predict for it."""
+        emulator, calls, rows = self.emulator, self.calls, self.emulator.witnesses
+        F = emulator.scales.inverse(emulator.scales.forward(calls.F[rows]) - emulator.misses)
+        return calls.y[rows] - calls.target(F.__getitem__, calls.X[rows], emulator.seen)
+
+    def held_out(self) -> Tensor:
+        variance = self.emulator.held_out_sd[self.emulator.witnesses].square()
+        return self.held_out_errors() / (self.sensitivity.sd(variance) + _EXACT)
+
+    def forecast(self, new: Observations) -> Tensor:
+        rows, variance = self._project(new.X)
+        count = len(self.emulator.errors)
+        steps = torch.diag((count * variance).sqrt().expand(count))
+        noise = torch.cat([0 * steps[:1], steps, -steps])
+        values = self._values(new.X.expand(len(noise), -1), rows.expand(len(noise), -1), noise)
+        values = values.clamp_min(self.y.min() - 1e6)
+        sd = (values[1:] - values[0]).square().mean().sqrt() + _EXACT
+        return torch.stack([values[0] + self.offset, new.y[0], sd])
+
+    def conditioned(self, new: Observations) -> Self:
+        assert new.outputs is not None
+        emulator = self.emulator.extended(self.calls.target.inputs(new.X[0]), new.outputs[0])
+        return replace(self, calls=self.calls.joined(new.X, new.outputs, new.y), emulator=emulator)
+
+    def believing(self, U: Tensor | None) -> Self:
+        if U is None or not len(U):
+            return self
+        emulator = self.emulator
+        for u in self.calls.target.inputs(U):
+            emulator = emulator.extended(u)
+        return replace(self, emulator=emulator, pending=torch.cat([self.pending, U]))
+
+    def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
+        return working_region(observations, allowed)
+
+
+def working_region(data: Observations, allowed: Mask | None) -> Domain:
+    """Where the simulator gives outputs. Where the likelihood refuses those, it says so itself."""
+    assert data.outputs is not None
+    good, lowest = data.outputs.isfinite().all(-1), data.y[data.y.isfinite()].min()
+    y = torch.where(data.y.isfinite(), data.y, torch.where(good, lowest, torch.nan))
+    return Domain(allowed, learn_feasibility(replace(data, y=y, outputs=None)))

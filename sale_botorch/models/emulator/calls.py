@@ -1,0 +1,105 @@
+"""A simulator's calls under a likelihood, and how that likelihood feels an emulator's errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sale_botorch.models.emulator.emulator import Emulator
+from sale_botorch.models.emulator.focus import Focus, high_depth
+from sale_botorch.models.emulator.target import Target
+from sale_botorch.models.observations import Observations
+
+# The likelihood is probed at this many calls, by steps of this share of a held-out error.
+_ANCHORS, _PROBE = 10, 0.2
+# Stands for -inf among the values, which must be finite for the samplers.
+_DEEPEST = 1e18
+
+
+class Sensitivity(NamedTuple):
+    """An error of variance κ moves the log density by √(slope · κ), and lowers it by fall · κ."""
+
+    slope: Tensor
+    fall: Tensor
+
+    def sd(self, variance: Tensor) -> Tensor:
+        """The root mean square of both together, in nats."""
+        return (self.slope * variance + (self.fall * variance).square()).sqrt()
+
+
+@dataclass(frozen=True)
+class Calls:
+    """The calls that gave outputs: `n x d` points, `n x m` outputs and `n` finite values."""
+
+    target: Target
+    X: Tensor
+    F: Tensor
+    y: Tensor
+
+    @classmethod
+    def of(cls, target: Target, data: Observations) -> "Calls":
+        """From all the evaluations, failed ones too. At least one value must be finite."""
+        assert data.outputs is not None
+        good = data.outputs.isfinite().all(-1)
+        X, F, y = data.X[good], data.outputs if good.all() else data.outputs[good], data.y[good]
+        y = y.nan_to_num(-torch.inf, neginf=-torch.inf)
+        X, y = target.profiled(X, F, y, torch.stack(F.aminmax(dim=0)))
+        return cls(target, X, F, y.clamp_min(y.max() - _DEEPEST))
+
+    def __getitem__(self, rows: Tensor) -> "Calls":
+        return Calls(self.target, self.X[rows], self.F[rows], self.y[rows])
+
+    def joined(self, x: Tensor, outputs: Tensor, value: Tensor) -> "Calls":
+        """These calls and one more, given with a leading dimension of 1."""
+        pairs = (self.X, x), (self.F, outputs), (self.y, value)
+        return Calls(self.target, *map(torch.cat, pairs))
+
+    @cached_property
+    def U(self) -> Tensor:
+        """The `n x k` points as the simulator saw them."""
+        return self.target.inputs(self.X)
+
+    @cached_property
+    def high(self) -> Tensor:
+        """Whether each call lies in the posterior, as far as that has been found."""
+        return self.y >= self.y.max() - high_depth(self.X.shape[-1])
+
+    @cached_property
+    def focus(self) -> Focus:
+        return Focus.of(self.U, self.y.max() - self.y, self.X.shape[-1])
+
+    @cached_property
+    def _anchors(self) -> Tensor:
+        """The latest calls that are as high as a typical draw, or else the highest."""
+        height = self.y.clamp_max(self.y.max() - self.X.shape[-1]).flip(0)
+        count = min(_ANCHORS, self.U.shape[-1] + 3, max(int(self.high.sum()), 3))
+        return len(height) - 1 - height.argsort(descending=True, stable=True)[:count]
+
+    def nudged(self, emulator: Emulator, rows: Tensor, changes: Tensor) -> Tensor:
+        """`r x a`: how `a` calls' values move under each of `r x m` changes of modelled outputs."""
+        Z, count = emulator.scales.forward(self.F[rows]), len(rows)
+        index = torch.arange(len(changes) * count, device=Z.device)
+        change, call = index // count, index % count
+
+        def outputs(part: slice) -> Tensor:
+            return emulator.scales.inverse(Z[call[part]] + changes[change[part]])
+
+        values = self.target(outputs, self.X[rows][call], emulator.seen)
+        return values.view(-1, count) - self.y[rows]
+
+    def feeling(self, emulator: Emulator, changes: Tensor) -> Tensor:
+        """The slope of the log density along each change, at calls spread over the posterior."""
+        step = _PROBE * emulator.held_out_sd[emulator.witnesses].median()
+        return self.nudged(emulator, self._anchors, step * changes).nan_to_num(0, 0, 0)
+
+    def sensitivity(self, emulator: Emulator) -> Sensitivity:
+        """How much this emulator's errors matter in the posterior."""
+        errors, rows = emulator.errors, self._anchors
+        step = _PROBE * emulator.held_out_sd[emulator.witnesses].median() * len(errors) ** 0.5
+        moves = self.nudged(emulator, rows, step * torch.cat([errors, -errors]))
+        up, down = moves.nan_to_num(torch.nan, torch.nan, torch.nan).chunk(2)
+        slope = ((up - down) / (2 * step)).square().nansum(0)
+        fall = ((up + down) / (2 * step**2)).abs().nansum(0)
+        return Sensitivity(slope.median().clamp_min(1e-30), fall.median().clamp_min(1e-30))

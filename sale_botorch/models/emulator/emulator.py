@@ -1,0 +1,171 @@
+"""GPs of all of a simulator's outputs, on one Cholesky factor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from sale_botorch.models.emulator import kernel
+from sale_botorch.models.emulator.focus import Focus
+from sale_botorch.models.emulator.scales import Scales
+from sale_botorch.models.frozen import FrozenGP, Projection
+from sale_botorch.models.noise import Noise
+from sale_botorch.models.paths import PathBasis
+
+# The errors' covariance across outputs is that of this many held-out calls, the latest of the core.
+_WITNESSES = 32
+# The latest calls join them wherever they lie, so that a step that went wrong shortens the next.
+_LATEST = 2
+_FIT_POINTS, _COMPONENTS = 250, 24
+# An output is logged unless that makes its held-out errors larger by more than this many nats.
+_FAVOUR_LOG = 0.05
+
+# Maps an emulator and `r x m` changes of its modelled outputs to `r x q` changes that matter.
+Feeling = Callable[["Emulator", Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """z(u) = origin + rows(u) · weights, with an error of covariance κ(u, u') · errorsᵀ errors.
+
+    Args:
+        gp: A GP of unit size with no values, which gives `rows` and κ.
+        focus, settings, scales: Where it is accurate, its kernel, and the outputs' scales.
+        origin: `m` typical modelled outputs.
+        weights: `n x m`, the modelled outputs less `origin`, whitened by the Cholesky factor.
+        witnesses: The `h` calls whose leave-one-out errors size the emulator's own.
+        errors: `h x m`, those errors standardised, over √h.
+        held_out_sd: `n` values of √κ at each call, without it.
+        seen: `2 x m`, the range of the outputs over the calls.
+    """
+
+    gp: FrozenGP
+    focus: Focus
+    settings: kernel.Settings
+    scales: Scales
+    origin: Tensor
+    weights: Tensor
+    witnesses: Tensor
+    errors: Tensor
+    held_out_sd: Tensor
+    seen: Tensor
+
+    @classmethod
+    def build(cls, U: Tensor, F: Tensor, focus: Focus, theta: Tensor, logged: Tensor) -> "Emulator":
+        """The emulator of `n x m` outputs at `n x k` points, with these hyperparameters."""
+        settings, scales = kernel.Settings.of(theta, focus), Scales.of(F, focus.core, logged)
+        Z, zero = scales.forward(F), U.new_zeros(())
+        origin = Z[focus.core].median(0).values
+        noise = settings.noise(torch.maximum(focus.remoteness(U), focus.wildness(U, Z)))
+        cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
+        gp = FrozenGP(
+            settings.prior(focus), Noise(zero, zero, zero), U, 0 * U[:, 0], noise, 0, cube
+        )
+        inverse = torch.linalg.solve_triangular(gp.factor, torch.diag(1 + gp.y), upper=False)
+        weights = torch.linalg.solve_triangular(gp.factor, Z - origin, upper=False)
+        latest = torch.arange(max(len(U) - _LATEST, 0), len(U), device=U.device)
+        witnesses, sd = (
+            torch.cat([focus.core, latest]).unique()[-_WITNESSES:],
+            1 / inverse.norm(dim=0),
+        )
+        errors = (inverse * sd / math.sqrt(len(witnesses)))[:, witnesses].mT @ weights
+        seen = torch.stack(F.aminmax(dim=0))
+        return cls(gp, focus, settings, scales, origin, weights, witnesses, errors, sd, seen)
+
+    def roughness(self, U: Tensor) -> Tensor:
+        """The part of κ at `... x k` points that a call beside them would not remove."""
+        return self.settings.noise(self.focus.remoteness(U))
+
+    def project(self, U: Tensor) -> tuple[Projection, Tensor]:
+        """The projection of `... x k` points, and κ at each."""
+        projected = self.gp.project(U)
+        return projected, self.gp.variance(projected) + self.roughness(U)
+
+    def modelled(self, rows: Tensor) -> Tensor:
+        """The mean of the modelled outputs, from the `... x n` rows of a projection."""
+        return rows @ self.weights + self.origin
+
+    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs at `... x k` points and their sds, each `... x m`, in their own units."""
+        (_, rows), variance = self.project(U)
+        F = self.scales.inverse(self.modelled(rows))
+        return F, variance.sqrt().unsqueeze(-1) * self.errors.norm(dim=0) * self.scales.slope(F)
+
+    @cached_property
+    def misses(self) -> Tensor:
+        """`h x m`: each witness's modelled outputs less what the other calls predict for them."""
+        return self.errors * math.sqrt(len(self.errors)) * self.held_out_sd[self.witnesses, None]
+
+    def shapes(self, count: int, features: int, generator: Generator) -> Callable[[Tensor], Tensor]:
+        """Random functions from `p x k` to `p x (count + 1)`, whose products sum to about κ."""
+        basis = PathBasis(self.gp, features, generator)
+        weights = basis.deviations(basis.latent(count, generator)).mT / math.sqrt(count)
+        return lambda U: torch.cat([basis(U) @ weights, self.roughness(U).sqrt()[:, None]], -1)
+
+    def extended(self, u: Tensor, outputs: Tensor | None = None) -> "Emulator":
+        """The emulator given one more call, which came out as predicted if no outputs are given."""
+        gp = self.gp.extended(u, u.new_zeros(()), self.roughness(u.unsqueeze(0))[0])
+        news, seen = torch.zeros_like(self.origin), self.seen
+        if outputs is not None:
+            news = self.scales.forward(outputs) - self.modelled(gp.factor[-1, :-1])
+            seen = torch.stack([seen[0].minimum(outputs), seen[1].maximum(outputs)])
+        weights = torch.cat([self.weights, (news / gp.factor[-1, -1]).unsqueeze(0)])
+        return replace(self, gp=gp, weights=weights, seen=seen)
+
+
+def fit_emulator(
+    U: Tensor,
+    F: Tensor,
+    focus: Focus,
+    feeling: Feeling | None = None,
+    start: tuple[Tensor, Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The hyperparameters, and which outputs to log.
+
+    Args:
+        U, F: `n x k` points and their `n x m` outputs.
+        focus: Where to be accurate.
+        feeling: Which errors matter. By default each output's, relative to its spread.
+        start: An earlier answer to start from.
+    """
+    theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isfinite())
+    for _ in range(1 if start else 2):
+        emulator = Emulator.build(U, F, focus, theta, logged)
+        if not torch.equal(chosen := _choose_scales(emulator, F), logged):
+            emulator, logged = Emulator.build(U, F, focus, theta, chosen), chosen
+        theta = _fit_kernel(emulator, F, theta, feeling)
+    return theta, logged
+
+
+def _choose_scales(emulator: Emulator, F: Tensor) -> Tensor:
+    """Whether each output's held-out calls are likelier on the log scale than as they are."""
+    factor, rows = emulator.gp.factor, emulator.witnesses
+    reading = torch.cholesky_inverse(factor)[rows] * emulator.held_out_sd[rows, None]
+    logs = replace(emulator.scales, logged=torch.ones_like(emulator.scales.logged))
+    plain, logged = ((reading @ (Z - Z[rows[-1]])).norm(dim=0) for Z in (F, logs.forward(F)))
+    gain = (plain / logged).log() - logs.slope(F[rows]).log().mean(0)
+    gain = gain.nan_to_num(0).clamp(-3, 3)
+    # A few calls say little about one output, so its neighbours' evidence counts too.
+    return (gain + gain.mean() / 2 > -_FAVOUR_LOG) & (plain > 0)
+
+
+def _fit_kernel(emulator: Emulator, F: Tensor, theta: Tensor, feeling: Feeling | None) -> Tensor:
+    """Fit to the leading components of the calls' innovations, as `feeling` weighs them."""
+    gp, focus, Z = emulator.gp, emulator.focus, emulator.scales.forward(F)
+    if feeling is None:
+        spread = Z[focus.core].std(0, correction=0)
+        felt = emulator.weights / spread.masked_fill(spread == 0, torch.inf)
+    else:
+        felt = feeling(emulator, emulator.weights)
+    felt = felt / felt.abs().max().clamp_min(1e-300)
+    squares, vectors = torch.linalg.eigh((felt @ felt.mT).nan_to_num(0, 0, 0))
+    if not squares[-1] > 0:
+        return theta
+    weights = (squares / squares[-1]).clamp_min(0).sqrt()[-_COMPONENTS:]
+    targets = gp.factor @ vectors[:, -_COMPONENTS:]
+    remoteness = torch.maximum(focus.remoteness(gp.X), focus.wildness(gp.X, Z))
+    rows = (len(Z) - 1 - remoteness.flip(0).argsort(stable=True))[:_FIT_POINTS]
+    return kernel.fit_kernel(theta, focus, gp.X[rows], remoteness[rows], targets[rows], weights, 15)

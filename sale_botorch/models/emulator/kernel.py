@@ -1,0 +1,137 @@
+"""The one kernel that all outputs share, and its MAP fit.
+
+k = a free linear part + a quadratic + ARD-SE, on inputs that a learned Box–Cox power straightens.
+Its size is arbitrary: each output's errors are scaled by what its held-out calls show.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sale_botorch._minimise import minimise
+from sale_botorch.models.emulator.focus import Focus
+from sale_botorch.models.frozen import factorise
+from sale_botorch.models.noise import JITTER
+from sale_botorch.models.prior import Bend, Prior, Stationary, Trend, monomial_pairs
+
+# The prior sd of the constant and linear terms, in units of the quadratic's: all but flat.
+_FREE = 300.0
+# Prior means and sds of the logs of the first five of `Settings`.
+_MEANS, _SDS = (-0.3, 0.4, -0.5, -6.0, -1.5), (1.3, 0.7, 1.0, 2.5, 1.0)
+_ARD_SD, _BEND_SD, _PRIOR_WIDTHS = 0.7, 0.8, 3.5
+# How far outside the box a bend's pole lies, as a share of the focus's distance from that side.
+_POLE_MARGIN = 0.1
+
+
+class Settings(NamedTuple):
+    """The hyperparameters, with lengths in radii of the focus.
+
+    Args:
+        signal, length: The SE part's sd and length scale.
+        squares: The extra sd of the quadratic's terms in one parameter.
+        nugget: The sd of the outputs' roughness.
+        far: The sd that a call gains one radius beyond the focus.
+        stretch: `k` inverse length scales, relative to each other.
+        bend: The map of the inputs.
+    """
+
+    signal: Tensor
+    length: Tensor
+    squares: Tensor
+    nugget: Tensor
+    far: Tensor
+    stretch: Tensor
+    bend: Bend
+
+    @classmethod
+    def of(cls, theta: Tensor, focus: Focus) -> "Settings":
+        """From `size(k)` numbers whose prior is standard normal."""
+        first, ard, bend = theta.split([len(_MEANS), len(focus.centre), len(focus.centre)])
+        logs = theta.new_tensor(_MEANS) + theta.new_tensor(_SDS) * first
+        cubic, length, squares, nugget, far = logs.exp().unbind()
+        upper = focus.centre > 0.75
+        distance = torch.where(upper, 1 - focus.centre, focus.centre).clamp_min(0)
+        spread = focus.radius / math.sqrt(len(ard))
+        nearness = 1 / (distance + _POLE_MARGIN * (distance + spread))
+        bent = Bend(torch.where(upper, -nearness, nearness), 1 + 2 * (_BEND_SD / 2 * bend).tanh())
+        stretch = (_ARD_SD * (ard - ard.mean())).exp()
+        # A longer SE kernel keeps the size of its cubic terms, which is what the data see of it.
+        return cls(cubic * (1 + length**3), length, squares, nugget, far, stretch, bent)
+
+    def noise(self, remoteness: Tensor) -> Tensor:
+        """The variance that no smooth function of the focus explains."""
+        return self.nugget.square() + (self.far * remoteness**3).square()
+
+    def prior(self, focus: Focus) -> Prior:
+        """The kernel as the GP layer takes it."""
+        like, k = focus.centre, len(focus.centre)
+        kernel = Stationary(self.signal**2, torch.diag(self.stretch / focus.radius / self.length))
+        trend = Trend(torch.diag(1 / focus.radius), like.new_zeros(k, 0), like[:0])
+        rows, columns = monomial_pairs(k, like.device)
+        stretch = torch.cat([like.new_ones(1), self.stretch])
+        sd = torch.where(rows == columns, 1 + self.squares**2, 2.0).sqrt()
+        sd = torch.where(rows == 0, _FREE, sd * stretch[rows] * stretch[columns])
+        return Prior(focus.centre, kernel, trend, torch.zeros_like(sd), sd, self.bend)
+
+    def matrix(self, focus: Focus, U: Tensor) -> Tensor:
+        """The covariance of `n x k` points under `prior`, by a route that is quick to derive."""
+        T = self.bend(U - focus.centre) / focus.radius
+        Z = T * self.stretch
+        inner, squares = Z @ Z.mT, Z.square()
+        half = squares.sum(-1) / 2
+        smooth = ((inner - half - half.unsqueeze(-1)) / self.length**2).clamp_min(-200).exp()
+        parts = torch.cat([_FREE * T, self.squares * squares], -1)
+        return _FREE**2 + parts @ parts.mT + inner.square() + self.signal**2 * smooth
+
+
+def size(k: int) -> int:
+    """The number of hyperparameters for `k` inputs."""
+    return len(_MEANS) + 2 * k
+
+
+def fit_kernel(
+    theta: Tensor,
+    focus: Focus,
+    U: Tensor,
+    remoteness: Tensor,
+    targets: Tensor,
+    weights: Tensor,
+    iterations: int,
+) -> Tensor:
+    """Maximise the weighted marginal likelihoods of some functions, each at its own best scale.
+
+    Args:
+        theta: Where to start.
+        focus: The frame.
+        U: `n x k` points.
+        remoteness: Theirs.
+        targets: `n x q` values of the functions.
+        weights: `q` weights.
+        iterations: The most L-BFGS-B steps.
+    """
+    spare, total = max(len(U) - U.shape[-1] - 1, 1), weights.sum()
+
+    def loss(theta: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            theta = theta.requires_grad_()
+            settings = Settings.of(theta, focus)
+            K = settings.matrix(focus, U)
+            noise = settings.noise(remoteness)
+            diagonal = noise + JITTER * K.diagonal()
+        factor, _ = factorise(K.detach(), noise.detach())
+        alpha = torch.cholesky_solve(targets, factor)
+        misfit = (targets * alpha).sum(0).clamp_min(1e-300)
+        value = spare / 2 * weights @ misfit.log() + total * factor.diagonal().log().sum()
+        slope = (
+            total * torch.cholesky_inverse(factor) - alpha * (spare * weights / misfit) @ alpha.mT
+        )
+        (gradient,) = torch.autograd.grad([K, diagonal], theta, [slope / 2, slope.diagonal() / 2])
+        theta = theta.detach()
+        return value + theta @ theta / 2, gradient + theta
+
+    limit = torch.full_like(theta, _PRIOR_WIDTHS)
+    with torch.no_grad():
+        found = minimise(loss, theta, -limit, limit, iterations, tolerance=0.2)
+    return found if found.isfinite().all() else theta
