@@ -4,8 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sale_botorch import acquisition, generation, loop, models, results, sampling
+    from sale_botorch import acquisition, generation, likelihoods, loop, models, results, sampling
+    from sale_botorch.evaluation.program import Program
     from sale_botorch.integrations.dropin import SALEAcquisition
+    from sale_botorch.likelihoods.simulator import Simulator
     from sale_botorch.loop.config import Config
     from sale_botorch.results.result import Result
     from sale_botorch.runs.infer import infer
@@ -14,11 +16,14 @@ if TYPE_CHECKING:
 __all__ = [
     "SALE",
     "Config",
+    "Program",
     "Result",
     "SALEAcquisition",
+    "Simulator",
     "acquisition",
     "generation",
     "infer",
+    "likelihoods",
     "loop",
     "models",
     "results",
@@ -29,8 +34,10 @@ __all__ = [
 _HOMES = {
     "SALE": "runs.sale",
     "Config": "loop.config",
+    "Program": "evaluation.program",
     "Result": "results.result",
     "SALEAcquisition": "integrations.dropin",
+    "Simulator": "likelihoods.simulator",
     "infer": "runs.infer",
 }
 

@@ -83,7 +83,7 @@ class Scouting:
         high, k = int(belief.calls.high.sum()), belief.calls.U.shape[-1]
         stayed = high > _LONG_STAY * (k + 2) and len(situation.taken) % 2 == 0
         known = high >= k + 3 and belief.sd(situation.sample).clamp_max(1).mean() < self.known
-        if (known or stayed) and (lead := belief.lead) is not None:
-            if situation.domain.contains(lead.point[None]) and situation.is_new(lead.point):
-                return lead.point
+        lead = belief.lead if known or stayed else None
+        if lead and situation.domain.contains(lead.point[None]) and situation.is_new(lead.point):
+            return lead.point
         return self.branch.choose(situation)

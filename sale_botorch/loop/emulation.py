@@ -1,8 +1,6 @@
 """From a simulator's outputs to a belief: the emulator's, or the scalar GP's if that is better."""
 
 import math
-from sale_botorch.models.domain import Domain
-from sale_botorch.models.emulator.model import OutputGP
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,9 +11,11 @@ from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
 from sale_botorch.models.belief import Belief
+from sale_botorch.models.domain import Domain
 from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
 from sale_botorch.models.emulator.calls import Calls
-from sale_botorch.models.emulator.emulator import Emulator, fit_emulator
+from sale_botorch.models.emulator.emulator import fit_emulator
+from sale_botorch.models.emulator.model import OutputGP
 from sale_botorch.models.emulator.target import Target
 from sale_botorch.models.observations import Observations
 
@@ -80,7 +80,9 @@ class OutputLearner(Learner):
             error = (belief.mean(unseen.X) + belief.offset - unseen.y).abs().clamp_max(1e6 + depth)
             return (error / (1 + depth) + _NEGLIGIBLE).log().mean()
 
-        ours = misses(EmulatedBelief.of(Calls.of(self.target, seen), _emulator_part(memory), Domain()))
+        ours = misses(
+            EmulatedBelief.of(Calls.of(self.target, seen), _emulator_part(memory), Domain())
+        )
         if ours < math.log(_GOOD_ENOUGH):
             return 0.0, scalar
         rival, scalar = Learner(self.dim, self.config).fit(_values_only(seen), scalar)

@@ -133,7 +133,7 @@ class EmulatedBelief:
         return self._values(U, self.emulator.gp.project(self.calls.target.inputs(U))[1])
 
     def expected(self, U: Tensor) -> Tensor:
-        """The average over paths. It falls where the emulator is unsure, as a trust region would."""
+        """The average over paths. It falls where the emulator is unsure: a trust region."""
         rows, variance = self._project(U)
         return self._values(U, rows) - self.sensitivity.fall * variance
 
@@ -154,7 +154,7 @@ class EmulatedBelief:
         return self.summit.curvature
 
     def _draw(self, count: int, features: int, generator: Generator) -> tuple[Callable, Tensor]:
-        """Shapes over the points, and for each path the `shapes x h` mix of errors that they carry."""
+        """Shapes over the points, and for each path the mix of errors that each carries."""
         shapes, inputs = (
             self.emulator.shapes(_SHAPES, features, generator),
             self.calls.target.inputs,

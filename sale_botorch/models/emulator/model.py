@@ -137,9 +137,11 @@ class OutputGP(Model):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> Self:
-        r"""A copy with the same hyperparameters that also knows `p x m` outputs at `p x d` points."""
+        r"""A copy that also knows `p x m` outputs at `p x d` points, with no refit."""
         if X.ndim != 2 or Y.ndim != 2 or kwargs.get("noise") is not None:
-            raise UnsupportedError("OutputGP can be conditioned on one batch of exact outputs only.")
+            raise UnsupportedError(
+                "OutputGP can be conditioned on one batch of exact outputs only."
+            )
         X, Y = _read_calls(torch.cat([self.train_X, X]), torch.cat([self.train_Y, Y]))
         model = copy(self)
         model._buffers = {n: None if t is None else t.clone() for n, t in self._buffers.items()}

@@ -57,6 +57,8 @@ class Scales:
     def moments(self, Z: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of outputs whose modelled values are Gaussian."""
         F, capped = self.inverse(Z), variance.clamp_max(_LARGEST_EXPONENT)
-        spread = capped.expm1() * (F.square() * capped.exp() + self.knee**2 * (capped.exp() + 1) / 2)
+        spread = capped.expm1() * (
+            F.square() * capped.exp() + self.knee**2 * (capped.exp() + 1) / 2
+        )
         mean = torch.where(self.logged, F * (capped / 2).exp(), F)
         return mean, torch.where(self.logged, spread, variance)
