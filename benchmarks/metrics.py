@@ -9,6 +9,8 @@ from benchmarks.problems import Problem
 
 # Draws a side. The two-sided TV of a near-perfect fit then reads about 0.02.
 SCORE_DRAWS = 4000
+# Methods are compared by the calls that they take to reach this.
+GOOD_TV = 0.05
 
 
 def _log_ratios(values: ArrayLike, name: str) -> np.ndarray:

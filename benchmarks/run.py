@@ -10,12 +10,13 @@ import multiprocessing
 import os
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from benchmarks.methods import METHODS, SELF_STOPPING, get_method
+from benchmarks.methods import METHODS, SELF_STOPPING, Snapshot, get_method
 from benchmarks.problems import PROBLEM_NAMES, get_problem
 from benchmarks.records import run_store
 from benchmarks.store import Record
@@ -46,13 +47,17 @@ class Job:
             return False
         return self.method in SELF_STOPPING or set(self.calls) <= set(record["requested_calls"])
 
+    def prepare(self) -> Callable[[list[int]], list[Snapshot]]:
+        """The run, as a function of its budgets. An error here is not the method's failure."""
+        return partial(get_method(self.method), get_problem(self.problem, self.data_dir), self.seed)
+
     def run(self) -> Record:
         """Run, keeping the budgets of an earlier record, and write the new record."""
-        problem, method = get_problem(self.problem, self.data_dir), get_method(self.method)
+        measure = self.prepare()
         calls = sorted({*self.calls, *(self.recorded() or {}).get("requested_calls", ())})
         snapshots, failure = [], None
         try:
-            snapshots = method(problem, self.seed, list(calls))
+            snapshots = measure(list(calls))
         except Exception as error:
             traceback.print_exc()
             failure = f"{type(error).__name__}: {error}"
@@ -69,9 +74,11 @@ class Job:
 
 def _describe(record: Record) -> str:
     outcome = record["failure"] or ", ".join(
-        f"TV {s['tv']:.3f} at {s['calls']} calls ({s['cpu_seconds']:.0f} s)"
+        f"TV {s['tv']:.3f} at {s['calls']} calls" if "tv" in s else str(s)
         for s in record["snapshots"]
     )
+    if seconds := [s["cpu_seconds"] for s in record["snapshots"] if "cpu_seconds" in s]:
+        outcome += f" ({max(seconds):.0f} s)"
     return f"{record['method']} {record['problem']} seed {record['seed']}: {outcome}"
 
 

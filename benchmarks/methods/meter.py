@@ -3,19 +3,20 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 
 class Meter:
-    """Wraps a log density. Counts its calls, and the process's CPU time outside them."""
+    """Wraps a function. Counts its calls, and the process's CPU time outside them."""
 
-    def __init__(self, function: Callable[[ArrayLike], float]) -> None:
+    def __init__(self, function: Callable[[Any], Any]) -> None:
         self.calls = 0
         self._function = function
         self._origin = time.process_time()
 
-    def __call__(self, x: ArrayLike) -> float:
+    def __call__(self, x: ArrayLike) -> Any:
         self.calls += 1
         with self.paused():
             return self._function(x)

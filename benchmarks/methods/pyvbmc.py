@@ -1,5 +1,7 @@
 """PyVBMC with its default options."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 from pyvbmc import VBMC
 
@@ -12,20 +14,31 @@ from benchmarks.problems import Problem
 PLAUSIBLE_MARGIN = 0.1
 
 
-def run(problem: Problem, seed: int, calls: list[int]) -> list[Snapshot]:
-    """Run from a random start until PyVBMC stops by its own rule; `calls` is ignored."""
+def run(
+    problem: Problem,
+    seed: int,
+    calls: list[int],
+    function: Callable[[np.ndarray], float] | None = None,
+    plausible: Mapping[str, tuple[float, float]] | None = None,
+) -> list[Snapshot]:
+    """Run from a random start until PyVBMC stops by its own rule; `calls` is ignored.
+
+    `function` and `plausible` replace the problem's log density and the middle of its box.
+    """
     rng = np.random.default_rng(seed)
     low, high = problem.bounds[:, None]
     margin = PLAUSIBLE_MARGIN * (high - low)
-    plausible = low + margin, high - margin
-    meter = Meter(problem.function(seed))
+    inner = low + margin, high - margin
+    if plausible:
+        inner = tuple(np.transpose(list(plausible.values()))[:, None])
+    meter = Meter(function or problem.function(seed))
     noisy = problem.noise > 0
 
     def target(x: np.ndarray) -> float | tuple[float, float]:
         return (meter(x), problem.noise) if noisy else meter(x)
 
     options = {"display": "off", "specify_target_noise": noisy}
-    vbmc = VBMC(target, rng.uniform(*plausible), low, high, *plausible, options=options, seed=rng)
+    vbmc = VBMC(target, rng.uniform(*inner), low, high, *inner, options=options, seed=rng)
     posterior, outcome = vbmc.optimize()
     draws, _ = posterior.sample(SCORE_DRAWS)
     snapshot = {

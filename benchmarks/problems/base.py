@@ -121,8 +121,15 @@ class Problem:
         pool = self.truth.draws
         if n > len(pool):
             raise ValueError(f"n={n} exceeds the {len(pool)} reference draws of {self.name}.")
-        draws = np.random.default_rng(seed).choice(pool, n, replace=False)
-        return draws, self.log_density_batch(draws)
+        rows, known = np.random.default_rng(seed).choice(len(pool), n, replace=False), self._known
+        new = rows[np.isnan(known[rows])]
+        known[new] = self.log_density_batch(pool[new])
+        return pool[rows], known[rows]
+
+    @cached_property
+    def _known(self) -> np.ndarray:
+        """The log density of each draw of the pool, NaN until it is first needed."""
+        return np.full(len(self.truth.draws), np.nan)
 
     @cached_property
     def truth(self) -> Reference:

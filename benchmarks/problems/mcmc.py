@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
-from benchmarks.problems.base import Problem, Reference
+from benchmarks.problems.base import BatchDensity, Problem, Reference
 from benchmarks.problems.proposal import Proposal, effective_size, log_mean_weight
 
 ADAPTATION_ROUNDS, ADAPTATION_DRAWS = 6, 3000
@@ -43,6 +43,23 @@ def chain_diagnostics(chains: np.ndarray) -> dict[str, float]:
     }
 
 
+def curvature_covariance(
+    log_density: BatchDensity, mode: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """The covariance of a Laplace approximation at `mode`, by finite differences in the box."""
+    low, high = bounds
+    width, dim = high - low, len(mode)
+    centre = np.clip((mode - low) / width, 3 * HESSIAN_STEP, 1 - 3 * HESSIAN_STEP)
+    steps = HESSIAN_STEP * np.eye(dim)
+    hessian = np.zeros((dim, dim))
+    for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+        points = (centre + a * steps[:, None] + b * steps).reshape(-1, dim)
+        hessian += a * b * log_density(low + width * points).reshape(dim, dim)
+    curvatures, axes = np.linalg.eigh(-hessian / (2 * HESSIAN_STEP) ** 2)
+    # No direction is wider than a uniform law on the box, whose variance is 1/12.
+    return axes / np.maximum(curvatures, 12) @ axes.T * np.outer(width, width)
+
+
 def _laplace(problem: Problem, start: ArrayLike) -> Proposal:
     """A first proposal from the curvature at the mode nearest to `start`."""
     low, high = problem.bounds
@@ -52,15 +69,10 @@ def _laplace(problem: Problem, start: ArrayLike) -> Proposal:
         (np.asarray(start) - low) / width,
         bounds=[(3 * HESSIAN_STEP, 1 - 3 * HESSIAN_STEP)] * dim,
     ).x
-    steps = HESSIAN_STEP * np.eye(dim)
-    hessian = np.zeros((dim, dim))
-    for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-        points = (mode + a * steps[:, None] + b * steps).reshape(-1, dim)
-        hessian += a * b * problem.log_density_batch(low + width * points).reshape(dim, dim)
-    curvatures, axes = np.linalg.eigh(-hessian / (2 * HESSIAN_STEP) ** 2)
-    # No direction is wider than a uniform law on the box, whose variance is 1/12.
-    covariance = axes / np.maximum(curvatures, 12) @ axes.T
-    return Proposal.around(low + width * mode, covariance * np.outer(width, width))
+    mode = low + width * mode
+    return Proposal.around(
+        mode, curvature_covariance(problem.log_density_batch, mode, problem.bounds)
+    )
 
 
 def _adapt(problem: Problem, first: Proposal, rng: np.random.Generator) -> Proposal:

@@ -155,4 +155,14 @@ def bus(data_dir: str | Path | None) -> SimulatorProblem:
             ]
         )
 
-    return SimulatorProblem("bus", rust.bus_problem(data), outputs, batched, residuals)
+    scalar = rust.bus_problem(data)
+    # The expected counts of the steps have a fixed sum, so Poisson terms make their multinomial.
+    built_in = BuiltIn(
+        lambda likelihoods: (
+            likelihoods.Binomial(replaced, kept + replaced, log_odds=True, output="log_odds")
+            + likelihoods.Poisson(advanced, output="steps")
+        ),
+        prior=dict(zip(scalar.names, map(stats.norm, rust.PRIOR_MEAN, rust.PRIOR_SD), strict=True)),
+        arrange=lambda odds, x: {"log_odds": odds, "steps": advanced.sum() * steps(x[None])[0]},
+    )
+    return SimulatorProblem("bus", scalar, outputs, batched, residuals, built_in=built_in)

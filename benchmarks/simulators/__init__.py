@@ -1,0 +1,1 @@
+"""Learning a simulator's outputs, measured. `python -m benchmarks.simulators` runs it."""
