@@ -13,29 +13,31 @@ from torch import Generator, Tensor
 
 from sale_botorch._runtime import draw_seed, one_thread, seeded
 from sale_botorch.generation.policy import Policy
-from sale_botorch.generation.strategies import SALESampling
+from sale_botorch.integrations.scores import Score, score_for
 from sale_botorch.models.base import check_bounds
 from sale_botorch.models.freezing import ModelReader
-from sale_botorch.models.frozen import FrozenGP
 from sale_botorch.sampling.ssmcmc import working_sample
-
-# Distances count in millionths of the box, so that an optimiser's absolute tolerances stop it well
-# within the width of a narrow posterior.
-_RESOLUTION = 1e-6
 
 
 class SALEAcquisition(AcquisitionFunction):
-    r"""An acquisition function whose maximiser is SALE's next batch of queries.
+    r"""What a batch of calls is worth for learning the posterior.
 
-    SALE draws its queries, and no fixed score over the box ranks points as it does. So this runs
-    `SALESampling` once for the model and the pending points, and returns minus the squared
-    distance to what that chose. Its value means nothing else.
+    Each place in the batch, counted on from the pending points, draws its branch once with the
+    allocation rule's probability. The value is the sum over the batch of
+
+    - for BO, the height of a sample path drawn for that place;
+    - for UR, log(Δ / V): the share of the posterior-weighted variance that the call removes, given
+      the pending points and those before it in the batch.
+
+    Both are lowered where a point lies outside the expected posterior's reach, so that an optimiser
+    finds a narrow posterior from anywhere, and where it nearly repeats another call.
 
     Args:
         model: A fitted model of the log density.
-        bounds: `2 x d`.
+        bounds: `2 x d`, the box of the posterior. The optimiser's may be narrower.
         X_pending: `m x d` points whose values have not come back.
-        policy: The parts that choose a point. By default those of `Config()`.
+        policy: The allocation rule and the branches. By default those of `Config()`. If a branch
+            only names a point, the value is minus the squared distance to the policy's points.
         generator: Seeds the draws. By default torch's global generator does.
 
     Example:
@@ -56,40 +58,32 @@ class SALEAcquisition(AcquisitionFunction):
         generator: Generator | None = None,
     ) -> None:
         super().__init__(model)
-        self._policy, self._read = policy, ModelReader()
+        self._policy, self._read = policy or Policy(), ModelReader()
         like = self._read(model).X
         self.register_buffer("bounds", check_bounds(bounds, like).clone())
         self.register_buffer("seed", torch.tensor(draw_seed(generator), device=like.device))
-        # What `_sample` was drawn for, and the pending points that `_targets` follow.
-        self._drawn_for: tuple[FrozenGP, int] | None = None
-        self._sample = self._pending = self._targets = like[:0]
+        # The belief and seed that `_sample` was drawn for, and the pending points of `_score`.
+        self._drawn_for: tuple[Any, int] | None = None
+        self._sample = self._pending = like[:0]
+        self._score: Score | None = None
         self.set_X_pending(X_pending)
 
-    def _queries(self, q: int) -> Tensor:
-        gp, seed = self._read(self.model, self.bounds), int(self.seed)
-        pending = gp.X[:0] if self.X_pending is None else self.X_pending.to(gp.X)
-        if self._drawn_for != (gp, seed):
-            draws = working_sample(gp, seeded(seed, "sample", device=gp.X.device))
-            self._drawn_for, self._sample = (gp, seed), gp.from_unit(draws)
-            self._pending, self._targets = pending, gp.X[:0]
-        if not torch.equal(pending, self._pending):
-            self._pending, self._targets = pending.clone(), gp.X[:0]
-        while len(self._targets) < q:
-            before = torch.cat([pending, self._targets])
-            generator = seeded(seed, len(before), device=gp.X.device)
-            sampling = SALESampling(
-                gp, gp.bounds, policy=self._policy, X_pending=before, generator=generator
-            )
-            self._targets = torch.cat([self._targets, sampling(self._sample)])
-        return self._targets[:q]
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_score": None}
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """Score `batch x q x d` points, giving `batch` values that are 0 at SALE's queries."""
+        """Score `batch x q x d` points, giving `batch` values."""
         with torch.no_grad(), one_thread():
-            queries = self._queries(X.shape[-2])
-        unit = _RESOLUTION * (self.bounds[1] - self.bounds[0])
-        return -((X - queries) / unit).square().sum((-2, -1)).to(X)
+            gp, seed = self._read(self.model, self.bounds), int(self.seed)
+            pending = gp.X[:0] if self.X_pending is None else gp.to_unit(self.X_pending)
+            if self._drawn_for != (gp, seed):
+                self._sample = working_sample(gp, seeded(seed, "sample", device=gp.X.device))
+                self._drawn_for, self._score = (gp, seed), None
+            if self._score is None or not torch.equal(pending, self._pending):
+                self._pending = pending
+                self._score = score_for(self._policy, gp, self._sample, pending, seed)
+        return self._score(X.to(gp.X).flatten(0, -3), gp.bounds).view(X.shape[:-2]).to(X)
 
 
 @acqf_input_constructor(SALEAcquisition)
