@@ -18,9 +18,9 @@ Slope = Callable[[Tensor, bool], tuple[Tensor, Tensor]]
 # Nats. The height of a stair, and the gain over one width of the posterior that is not worth a
 # step. Closer to a peak than that, a line search fails in the rounding errors of the variance.
 _STAIR, _FLAT = 0.01, 0.05
-# Nats below the known batch at which the bowl begins. The long slope, given for each point, leads
-# to the best that a constraint allows. The short one is for where a start would stall on that.
-_LONG_SLOPE, _SHORT_SLOPE = 400.0, 5.0
+# Nats for each point, from the known batch down to the bowl. This slope leads to the best that a
+# constraint allows. Where a start would stall on it, there is none.
+_SLOPE = 400.0
 # A start stalls if one of the posterior's widths is this many times another, or this many units.
 _UNLIKE = 300.0
 # No start lies on a slope that covers less than this share of the box.
@@ -52,7 +52,7 @@ def steered(
         flat = (free @ factor).square().sum(-1).mean(-1) < _FLAT**2
         gradient = gradient.masked_fill((flat | above).view(-1, 1, 1), 0)
         value = value + ((U - U.detach()) * gradient).sum((-2, -1))
-    edge = level - (_SHORT_SLOPE if _starts_stall(box, factor) else _LONG_SLOPE * len(good))
+    edge = level - (_STAIR if _starts_stall(box, factor) else _SLOPE * len(good))
     # With a curvature of 1 the first step is exact. A small box needs more, to beat tolerances.
     curvature = box.max().clamp_max(1) ** -2
     bowl = curvature * ((U - good) * box).square().sum((-2, -1)) / 2
@@ -63,5 +63,5 @@ def steered(
 
 def _starts_stall(box: Tensor, factor: Tensor) -> bool:
     widths = torch.linalg.svdvals(box.unsqueeze(-1) * factor)
-    share = (2 * (2 * _LONG_SLOPE) ** 0.5 * torch.linalg.svdvals(factor)).clamp_max(1).prod()
+    share = (2 * (2 * _SLOPE) ** 0.5 * torch.linalg.svdvals(factor)).clamp_max(1).prod()
     return bool(widths.max() > _UNLIKE * widths.min().clamp_max(1) and share > _RARE)
