@@ -3,12 +3,18 @@
 from pathlib import Path
 
 from benchmarks.markdown import fill
-from benchmarks.report import accuracy, curves, paper, speed
+from benchmarks.report import accuracy, curves, paper, simulators, speed
 
 DOCS = Path(__file__).parents[2] / "docs"
 
-for page, module in (("benchmarks.md", accuracy), ("speed.md", speed), ("paper.md", paper)):
-    tables = {make.__name__: make() for make in module.TABLES}
+PAGES = {
+    "benchmarks.md": (*accuracy.TABLES, *simulators.TABLES),
+    "speed.md": speed.TABLES,
+    "paper.md": paper.TABLES,
+}
+
+for page, makers in PAGES.items():
+    tables = {make.__name__: make() for make in makers}
     text = (DOCS / page).read_text(encoding="utf-8")
     (DOCS / page).write_text(fill(text, tables), encoding="utf-8")
 curves.draw(DOCS / "figures" / "tv_against_calls.png")
