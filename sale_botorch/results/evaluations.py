@@ -11,7 +11,10 @@ from sale_botorch.space import Space
 
 
 class Findings(NamedTuple):
-    """What a `Result` says, as plain data for its summary, plots and exports."""
+    """What a `Result` says, as plain data for its summary, plots and exports.
+
+    For an export, `names` goes on past the parameters to the derived quantities.
+    """
 
     names: tuple[str, ...]
     space: Space
@@ -24,6 +27,7 @@ class Findings(NamedTuple):
     converged: bool
     stop_reason: str
     tolerance: float
+    notes: tuple[str, ...] = ()
 
 
 def history_row(branch: str, **known: Any) -> dict[str, Any]:

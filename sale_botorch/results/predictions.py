@@ -16,6 +16,7 @@ from sale_botorch.space import Space
 
 # The most numbers in one batch of predictions: 32 MB.
 BATCH = 4_000_000
+ROUNDING = 1e-6
 
 
 class Prediction(NamedTuple):
@@ -37,6 +38,12 @@ class Derived(NamedTuple):
     names: tuple[str, ...]
     values: Tensor
     errors: Tensor
+
+    def known(self) -> "Derived":
+        """Those that could be emulated."""
+        kept = self.values.isfinite().all(dim=0)
+        names = tuple(name for name, keep in zip(self.names, kept, strict=True) if keep)
+        return Derived(names, self.values[:, kept], self.errors[kept])
 
 
 class Predictor:
@@ -67,12 +74,27 @@ class Predictor:
 
     @cached_property
     def layout(self) -> Layout:
-        return self._table.layout
+        given = None if self.comparison is None else self.comparison.layout
+        return given or self._table.layout
 
     @property
     def outputs(self) -> Any:
         """A copy of what the calls returned, with a row for each."""
         return self.layout.unflatten(torch.from_numpy(self._table.flat.copy()))
+
+    def points(self, given: Any) -> Tensor:
+        """The user's points as `n x d`, or an error if the emulator has no place for one."""
+        space, comparison = self._space, self.comparison
+        X = space.points(given) if comparison is None else comparison.points(given, "X")[0]
+        # Rounding may have moved a point just across a bound.
+        inside = X.clamp(*space.reach)
+        X = torch.where((X - inside).abs() <= ROUNDING * space.widths, inside, X)
+        if not (placed := space.contains(X) & space.to_unit(X).isfinite().all(dim=-1)).all():
+            raise ValueError(
+                f"X has the point {X[~placed][0].tolist()}, which is outside the bounds or not "
+                "finite. The outputs are emulated only within the bounds."
+            )
+        return X
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `n x m` means and sds at `n x d` points."""
@@ -83,14 +105,15 @@ class Predictor:
     def derived(self, X: Tensor) -> Derived:
         """The scalar outputs that no likelihood reads, at `n x d` draws."""
         keys, taken = self.layout.scalars, {*self._space.names}
-        if self.comparison is not None:
+        if keys and self.comparison is not None:
             F = torch.from_numpy(self._table.flat)
             row = int(F.isfinite().all(-1).int().argmax())
             read = self.comparison.likelihood.reads(F[row, None], self._X[row, None])
             keys = [key for key in keys if key not in read]
         names = []
-        for name in keys:
-            while name in taken or (name in keys and name != keys[len(names)]):
+        for key in keys:
+            name = key
+            while name in taken or (name != key and name in keys):
                 name += "_"
             names.append(name)
             taken.add(name)
@@ -99,7 +122,7 @@ class Predictor:
 
     @cached_property
     def _table(self) -> Outputs:
-        return gather(self._calls, None if self.comparison is None else self.comparison.layout)
+        return gather(self._calls, self.comparison and self.comparison.layout)
 
     @cached_property
     def _emulator(self) -> Any:
@@ -111,6 +134,8 @@ class Predictor:
         """Means, sds and held-out errors, from emulators of these columns alone."""
         mean, sd = X.new_full((2, len(X), len(columns)), math.nan)
         errors = X.new_full((len(columns),), math.nan)
+        if not columns:
+            return mean, sd, errors
         table, U = self._table.flat[:, list(columns)], self._space.to_unit(self._X)[:, self._axes]
         # Where the density is zero, a function often returns placeholders.
         usable = self._y.isfinite() | (self.comparison is not None)

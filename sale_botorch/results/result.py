@@ -7,16 +7,18 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from sale_botorch._checks import check_integer
-from sale_botorch._runtime import seeded
-from sale_botorch.results import exports, plots, summary, validation
+from sale_botorch._runtime import draw_seed, seeded
+from sale_botorch.likelihoods.simulator import Simulator
+from sale_botorch.results import derived, exports, fit, plots, summary, validation
 from sale_botorch.results.evaluations import Findings, history_row, training_data
 from sale_botorch.results.posterior import SurrogatePosterior
-from sale_botorch.results.predictions import Predictor
+from sale_botorch.results.predictions import Derived, Prediction, Predictor
 from sale_botorch.space import Space
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 DRAWS = 4000
 # Contours need more to come out smooth.
 CORNER_DRAWS = 30_000
+FIT_DRAWS = 2000
 # Draws go to the user's coordinates in place, so that only the answer grows with their number.
 _CONVERTED_AT_ONCE = 10_000
 LAWS = ("plugin", "expected")
@@ -42,7 +45,8 @@ class Result:
     Attributes:
         names: The parameters' names.
         X: The `n x d` evaluated points.
-        Y: The `n x 1` values as the function returned them, NaN for a failed call.
+        Y: The `n x 1` values as the function returned them, NaN for a failed call. For a
+            simulator they are the log likelihoods at `X`, nuisance parameters included.
         history: A dict per evaluation: branch, BO probability, error estimate, timings.
         stop_reason: `"tolerance"`, `"budget"`, `"callback"`, `"interrupted"`, `"running"`
             (an unfinished run) or `"model"` (from `from_model`).
@@ -128,12 +132,23 @@ class Result:
         return self._mode.clone()
 
     @cached_property
+    def outputs(self) -> Any:
+        """A simulator's outputs, or a log density's derived quantities, or else None.
+
+        It is a tensor or a dict of tensors, in the shapes in which they were returned, behind an
+        axis with a row for each call. The row of a failed call is NaN.
+        """
+        return None if self._predictor is None else self._predictor.outputs
+
+    @cached_property
     def model(self) -> Model:
         """The fitted BoTorch model.
 
         For plain bounded parameters it maps a point to the log density. A log-scale or
         unbounded parameter enters on its warped scale, and the output then includes the
-        Jacobian, as it includes the log prior if one was given.
+        Jacobian, as it includes the log prior if one was given. A fixed parameter has no
+        column, and a periodic one runs over one period around the posterior. A simulator's model
+        is an `OutputGP`, unless a GP of the log density predicted better.
         """
         return self._posterior.model(self._space.model_bounds)
 
@@ -174,9 +189,11 @@ class Result:
         if n == 0:
             return self.X.new_empty(0, self._space.dim)
         draws = self._posterior.sample(n, generator, law=law)
-        for part in draws.split(_CONVERTED_AT_ONCE):
-            part.copy_(self._space.from_unit(part))
-        return draws
+        X = draws.new_empty(n, self._space.dim) if self._space.fixed else draws
+        for start in range(0, n, _CONVERTED_AT_ONCE):
+            rows = slice(start, start + _CONVERTED_AT_ONCE)
+            X[rows] = self._space.from_unit(draws[rows])
+        return X
 
     def log_prob(self, X: Any) -> Tensor:
         r"""The normalised log density of the plug-in posterior, -inf outside the bounds.
@@ -189,7 +206,7 @@ class Result:
         """
         X = self._space.points(X)
         log_prob = X.new_full(X.shape[:-1], -torch.inf)
-        inside = self._space.contains(X)
+        inside = self._space.contains(X) & self._space.allows(X)
         if inside.any():
             in_cube = self._posterior.log_prob(self._space.to_unit(X[inside]))
             in_user = in_cube - self._log_volume - self._space.log_warp(X[inside])
@@ -197,12 +214,27 @@ class Result:
             log_prob[inside] = torch.where(in_cube.isneginf(), in_cube, in_user)
         return log_prob.masked_fill(X.isnan().any(-1), torch.nan)
 
+    def predict(self, X: Any) -> Prediction:
+        r"""The emulator's `mean` and `sd` of the outputs, or of the derived quantities.
+
+        Args:
+            X: `n x d` points within the bounds. Nuisance parameters may be left out.
+
+        Returns:
+            A pair, each in the form of `outputs` with a row for each point. The sd is the
+            emulator's own error, without the noise of data.
+        """
+        predictor = self._need_predictor("predict")
+        mean, sd = predictor.predict(predictor.points(X))
+        return Prediction(predictor.layout.unflatten(mean), predictor.layout.unflatten(sd))
+
     def summary(self) -> str:
         """Mean, sd and quantiles by name, the evidence, failures and the verdict, as text."""
-        return summary.describe(self._findings, self._draws(DRAWS))
+        text = summary.describe(self._findings, self._draws(DRAWS))
+        return f"{text}\n\n{derived.describe(self._derived)}" if self._derived.names else text
 
     def validate(
-        self, log_density: Callable[[Any], Any], n: int = 50, *, seed: int | None = None
+        self, log_density: Callable[[Any], Any] | Simulator, n: int = 50, *, seed: int | None = None
     ) -> validation.Validation:
         r"""Check the posterior against `n` fresh calls, made at draws from it.
 
@@ -210,7 +242,7 @@ class Result:
         what was evaluated. The result itself does not change.
 
         Args:
-            log_density: The function that the run was given.
+            log_density: The function or the `Simulator` that the run was given.
             n: The number of calls. Pareto k needs at least 21.
             seed: Picks the points. By default each check uses new ones.
 
@@ -218,7 +250,7 @@ class Result:
             Held-out errors, importance weights, Pareto k, a corrected evidence, and the
             points and values. Print it for a summary.
         """
-        if not callable(log_density):
+        if not callable(log_density) and not isinstance(log_density, Simulator):
             raise TypeError(
                 f"log_density={log_density!r} is not callable. Pass the run's function first, "
                 "as in validate(log_density, 50)."
@@ -254,18 +286,30 @@ class Result:
         """Values by branch, the best value, the BO probability and the estimated error."""
         return plots.progress(self._findings)
 
+    def plot_fit(self, x: Any = None, *, observed: Any = None) -> Figure:
+        r"""The data, beside 95% bands of the outputs and of new data under the posterior.
+
+        Args:
+            x: The data's positions, such as their times: an array, or a dict by output.
+            observed: Data to show for a `Batched` likelihood, whose own are not known: an array,
+                or a dict by output.
+        """
+        predictor, draws = self._need_predictor("plot_fit"), self._draws(FIT_DRAWS)
+        rng = np.random.default_rng(draw_seed(seeded(self._seed, "fit")))
+        return plots.fit(fit.predictive_series(predictor, draws, x, observed, rng))
+
     def to_arviz(self, n: int = DRAWS) -> Any:
-        """`n` draws as ArviZ data, with a variable per parameter."""
-        return exports.to_arviz(self._findings, self._draws(n))
+        """`n` draws as ArviZ data, with a variable per parameter and derived quantity."""
+        return exports.to_arviz(*self._exported(n))
 
     def to_getdist(self, n: int = DRAWS) -> Any:
         """`n` draws as a `getdist.MCSamples`, with the bounds as its ranges."""
-        draws = self._draws(n)
-        return exports.to_getdist(self._findings, draws, self.log_prob(draws))
+        findings, draws = self._exported(n)
+        return exports.to_getdist(findings, draws, self.log_prob(draws[:, : len(self.names)]))
 
     def to_dataframe(self, n: int = DRAWS) -> Any:
-        """`n` draws as a `pandas.DataFrame`, with a column per parameter."""
-        return exports.to_dataframe(self._findings, self._draws(n))
+        """`n` draws as a `pandas.DataFrame`, with a column per parameter and derived quantity."""
+        return exports.to_dataframe(*self._exported(n))
 
     def __repr__(self) -> str:
         return (
@@ -279,7 +323,7 @@ class Result:
     @property
     def _findings(self) -> Findings:
         found = self.log_evidence, self.log_evidence_sd, self.tv_estimate, self.converged
-        facts = *found, self.stop_reason, self._tolerance
+        facts = *found, self.stop_reason, self._tolerance, self._notes
         return Findings(self.names, self._space, self.X, self.Y, self.history, *facts)
 
     @property
@@ -295,6 +339,29 @@ class Result:
     @cached_property
     def _default_draws(self) -> Tensor:
         return self.sample(DRAWS, generator=seeded(self._seed, "report"))
+
+    @cached_property
+    def _derived(self) -> Derived:
+        return self._derived_at(self._default_draws)
+
+    def _derived_at(self, draws: Tensor) -> Derived:
+        if self._predictor is None:
+            return Derived((), draws[:, :0], draws[0, :0])
+        return self._predictor.derived(draws)
+
+    def _exported(self, n: int) -> tuple[Findings, Tensor]:
+        """The findings and `n` draws, with the derived quantities after the parameters."""
+        draws = self._draws(n)
+        names, values, _ = (self._derived if n <= DRAWS else self._derived_at(draws)).known()
+        return self._findings._replace(names=self.names + names), torch.cat([draws, values[:n]], 1)
+
+    def _need_predictor(self, method: str) -> Predictor:
+        if self._predictor is None:
+            raise ValueError(
+                f"{method} needs outputs, and this run has only values of the log density. Pass "
+                "infer a Simulator(simulate, likelihood), or return derived quantities in a dict."
+            )
+        return self._predictor
 
     def _draws(self, n: int) -> Tensor:
         """Draws that are the same every time, so that reports agree and leave `sample` alone."""

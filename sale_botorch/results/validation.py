@@ -4,11 +4,16 @@ import html
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.derived import split_derived
+from sale_botorch.likelihoods.layout import Outputs, gather, read_outputs
+from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.results.summary import UNSEEN_MODES, failure_counts, with_error, wrap
 from sale_botorch.space import Space
 from sale_botorch.space.values import RETURNED_NAN, as_log_density, read_value
@@ -46,6 +51,7 @@ class Validation:
         pareto_k: The shape of the weights' tail. Above 0.7 their averages are unreliable.
         log_evidence: The result's log evidence plus the log of the mean of exp(f - μ).
         log_evidence_sd: Its Monte Carlo error.
+        outputs: What the calls returned, as in `Result.outputs`.
     """
 
     X: Tensor
@@ -62,6 +68,7 @@ class Validation:
     pareto_k: float = math.nan
     log_evidence: float = math.nan
     log_evidence_sd: float = math.nan
+    outputs: Any = None
 
     def __repr__(self) -> str:
         causes = [cause for cause in self.failures if cause is not None]
@@ -99,8 +106,15 @@ class Validation:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
+class _Call(NamedTuple):
+    value: float
+    sd: float | None = None
+    failure: str | None = None
+    outputs: Outputs | None = None
+
+
 def validate(
-    log_density: Callable[[Any], Any],
+    log_density: Callable[[Any], Any] | Simulator,
     space: Space,
     X: Tensor,
     *,
@@ -112,7 +126,7 @@ def validate(
     r"""Call the function at draws from a result, and compare.
 
     Args:
-        log_density: The user's function.
+        log_density: The user's function or simulator.
         space: Gives its argument's form and the prior.
         X: `n x d` draws.
         log_prob: Their `n` normalised log densities.
@@ -122,10 +136,16 @@ def validate(
     """
     noise_returned = noise_sd is None
     log_prior = space.log_prior(X)
-    calls, interrupted = _call(log_density, space, X, noise_returned)
+    if isinstance(log_density, Simulator):
+        comparison = Comparison(space, log_density.likelihood, log_density.nuisance)
+        evaluate = partial(_simulate, log_density.simulate, comparison)
+    else:
+        evaluate = partial(_evaluate, log_density, space, noise_returned)
+    calls, interrupted = _call(evaluate, X)
+    layout, table = gather([call.outputs for call in calls])
     n = len(calls)
-    values = X.new_tensor([value for value, _, _ in calls])
-    noise_var = X.new_tensor([sd or noise_sd or 0.0 for _, sd, _ in calls]).square()
+    values = X.new_tensor([call.value for call in calls])
+    noise_var = X.new_tensor([call.sd or noise_sd or 0.0 for call in calls]).square()
     target = as_log_density(values) + log_prior[:n] - log_evidence
     returned = ~target.isnan()
     weights = X.new_zeros(n)
@@ -140,9 +160,10 @@ def validate(
         X=X[:n],
         Y=values.unsqueeze(-1),
         Yvar=noise_var.unsqueeze(-1) if noise_returned else None,
-        failures=tuple(cause for _, _, cause in calls),
+        failures=tuple(call.failure for call in calls),
         interrupted=interrupted,
         weights=weights,
+        outputs=layout.unflatten(torch.from_numpy(table)) if layout.keys else None,
         **figures,
     )
 
@@ -173,19 +194,31 @@ def pareto_k(log_weights: Tensor) -> float:
     return (m * shape + PRIOR_COUNT * PRIOR_K) / (m + PRIOR_COUNT)
 
 
-def _call(
-    log_density: Callable[[Any], Any], space: Space, X: Tensor, noise_returned: bool
-) -> tuple[list[tuple[float, float | None, str | None]], bool]:
-    """The value, sd and cause of failure of each call, and whether Ctrl-C ended them."""
-    calls: list[tuple[float, float | None, str | None]] = []
+def _evaluate(
+    log_density: Callable[[Any], Any], space: Space, noise_returned: bool, x: Tensor
+) -> _Call:
+    returned, derived = split_derived(log_density(space.argument(x)))
+    value, sd = read_value(returned, noise_returned)
+    return _Call(value, sd, RETURNED_NAN if math.isnan(value) else None, derived)
+
+
+def _simulate(simulate: Callable[[Any], Any], comparison: Comparison, x: Tensor) -> _Call:
+    outputs = read_outputs(simulate(comparison.argument(x)))
+    if outputs.failure is not None:
+        return _Call(math.nan, failure=outputs.failure)
+    return _Call(comparison.score([(x.tolist(), outputs)])[0], outputs=outputs)
+
+
+def _call(evaluate: Callable[[Tensor], _Call], X: Tensor) -> tuple[list[_Call], bool]:
+    """What became of the call at each point, and whether Ctrl-C ended them."""
+    calls: list[_Call] = []
     raised = 0
     try:
         for x in X:
             try:
-                value, sd = read_value(log_density(space.argument(x)), noise_returned)
-                calls.append((value, sd, RETURNED_NAN if math.isnan(value) else None))
+                calls.append(evaluate(x))
             except (Exception, SystemExit) as error:
-                calls.append((math.nan, None, f"{type(error).__name__}: {error}"))
+                calls.append(_Call(math.nan, failure=f"{type(error).__name__}: {error}"))
                 raised += 1
                 if raised == len(calls) == min(FIRST_FAILURES, len(X)):
                     error.add_note(f"validate stopped because its first {raised} calls all failed.")

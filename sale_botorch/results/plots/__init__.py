@@ -1,4 +1,5 @@
 """Figures of a result. Matplotlib is imported only when one is drawn."""
 
 from sale_botorch.results.plots.corner_plot import corner as corner
+from sale_botorch.results.plots.fit_plot import fit as fit
 from sale_botorch.results.plots.progress_plot import progress as progress

@@ -8,12 +8,13 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sale_botorch._extras import require
 from sale_botorch.results.plots.density import GRID, MIN_DRAWS, kernel_density
 from sale_botorch.results.plots.style import BLUE, ORANGE, RED, new_figure
-from sale_botorch.space import Space
+from sale_botorch.space import Space, circular
 from sale_botorch.space.arrays import as_array, named_columns
 
 if TYPE_CHECKING:
@@ -37,7 +38,12 @@ def corner(
     if reference is not None:
         samples.append(_read_reference(space, reference))
     points, bounds, names = X.numpy().copy(), space.bounds.numpy().copy(), list(space.names)
-    for i, parameter in enumerate(space.parameters):
+    for i in space.free:
+        parameter = space.parameters[i]
+        if parameter.periodic:
+            bounds[:, i] = window = _window(draws[:, i], *parameter.bounds)
+            for values in (*samples, points, marks):
+                values[..., i] = circular.wrap(torch.tensor(values[..., i]), *window)
         low, high = np.quantile(samples[0][:, i], [TAIL, 1 - TAIL])
         lowest = np.nanmin([marks[i], *(sample[:, i].min() for sample in samples)])
         if parameter.log_scale and high > LOG_SPAN * low and lowest > 0:
@@ -45,8 +51,12 @@ def corner(
             with np.errstate(divide="ignore"):
                 for values in (*samples, points, bounds, marks):
                     values[..., i] = np.log10(values[..., i])
+    # A fixed parameter has no panel.
+    *samples, points, bounds, marks = (
+        values[..., list(space.free)] for values in (*samples, points, bounds, marks)
+    )
+    names, d = [names[i] for i in space.free], space.cube_dim
     limits = _limits(samples, marks, bounds)
-    d = space.dim
     side = max(4.0, 1.4 + (1.9 if d <= 4 else 1.35) * d)
     figure = new_figure(side + (d == 1), side - (d == 1) / 2)
     axes = figure.subplots(d, d, squeeze=False)
@@ -78,6 +88,13 @@ def corner(
         hspace=0.08,
     )
     return figure
+
+
+def _window(draws: Tensor, low: float, high: float) -> tuple[float, float]:
+    """The period on which to draw an angle: its bounds, unless their seam splits the draws."""
+    mean, half = circular.mean_and_sd(draws, low, high)[0], (high - low) / 2
+    around = mean - half, mean + half
+    return around if circular.wrap(draws, *around).std() < 0.9 * draws.std() else (low, high)
 
 
 def _draw_density(
