@@ -12,6 +12,7 @@ from torch import Tensor
 from sale_botorch._runtime import one_thread
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.layout import Layout, Outputs, gather
+from sale_botorch.models.emulator.model import OutputGP
 from sale_botorch.space import Space
 
 # The most numbers in one batch of predictions: 32 MB.
@@ -65,12 +66,12 @@ class Predictor:
         y: Tensor,
         calls: Sequence[Outputs | None],
         comparison: Comparison | None = None,
-        emulate: Callable[[], Any] | None = None,
+        emulate: Callable[[], OutputGP] | None = None,
     ) -> None:
         self.comparison, self._emulate = comparison, emulate
         self._space, self._X, self._y, self._calls = space, X, y, list(calls)
         self._axes = list(range(space.cube_dim) if comparison is None else comparison.axes)
-        self._fits: dict[tuple[int, ...], Any] = {}
+        self._fits: dict[tuple[int, ...], OutputGP] = {}
 
     @cached_property
     def layout(self) -> Layout:
@@ -125,9 +126,9 @@ class Predictor:
         return gather(self._calls, self.comparison and self.comparison.layout)
 
     @cached_property
-    def _emulator(self) -> Any:
+    def _emulator(self) -> OutputGP:
         assert self._emulate is not None
-        with one_thread():
+        with torch.no_grad(), one_thread():
             return self._emulate()
 
     def _predict_columns(self, X: Tensor, columns: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
@@ -156,20 +157,17 @@ class Predictor:
         return mean, sd, errors
 
 
-def _fit(U: Tensor, F: Tensor, y: Tensor) -> Any:
-    from sale_botorch.models import OutputGP
-
+def _fit(U: Tensor, F: Tensor, y: Tensor) -> OutputGP:
     cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
-    with one_thread():
-        return OutputGP(U, F, cube, log_density=y)
+    return OutputGP(U, F, cube, log_density=y)
 
 
 @torch.no_grad()
 @one_thread()
-def _in_batches(emulator: Any, U: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def _in_batches(emulator: OutputGP, U: Tensor, size: int) -> tuple[Tensor, Tensor]:
     mean, sd = U.new_empty(2, len(U), size)
-    device, step = emulator.train_inputs[0].device, max(min(BATCH // size, 512), 1)
+    step = max(min(BATCH // size, 512), 1)
     for start in range(0, len(U), step):
         rows = slice(start, start + step)
-        mean[rows], sd[rows] = emulator.predict(U[rows].to(device))
+        mean[rows], sd[rows] = emulator.predict(U[rows])
     return mean, sd

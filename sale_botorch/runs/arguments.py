@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from sale_botorch.runs import tables
 from sale_botorch.runs.run import Run
 from sale_botorch.space import Space
 from sale_botorch.storage import likelihood as likelihood_file
-from sale_botorch.storage.checkpoint import LIKELIHOOD, find_manifest, read_progress
+from sale_botorch.storage.checkpoint import LIKELIHOOD, Checkpoint, find_manifest, read_progress
 
 
 def open_run(
@@ -30,6 +31,7 @@ def open_run(
     checkpoint: Any,
     config: Any,
     device: Any,
+    vet: Callable[[Run, Checkpoint], None] | None = None,
 ) -> Run:
     """Begin or resume a run. `SALE` describes the arguments."""
     check_dimension(space.cube_dim)
@@ -55,7 +57,7 @@ def open_run(
         comparison=comparison,
     )
     earlier = [] if data is None else tables.read_data(settings, data)
-    return Run.start(settings, resolve_device(device), earlier, folder, auto)
+    return Run.start(settings, resolve_device(device), earlier, folder, auto, vet)
 
 
 def load_run(

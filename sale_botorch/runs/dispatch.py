@@ -68,8 +68,7 @@ class Dispatcher:
         if len(self._first_queries) < PATIENCE:
             self._first_queries.append(query)
         self._bar.begin(query.branch, self._record.best)
-        x = self._record.tensor([query.x])[0]
-        self._evaluator.submit(query, self._record.space.argument(x))
+        self._evaluator.submit(query, self._run.argument(query))
 
     def _collect(self, block: bool) -> None:
         """Record the calls that have ended, then check and report them."""
@@ -155,7 +154,7 @@ class Dispatcher:
         if any(call.query in self._first_queries[:patience] for call in self._evaluator.calls):
             return
         if len(errors) >= (min(patience, self._budget) if untested else patience):
-            self._run.withdraw(len(errors))
+            self._run.withdraw(self._record.evaluations[-len(errors) :])
             errors[0].add_note(
                 f"The run stopped because its first {len(errors)} calls of log_density all failed; "
                 "they are not recorded. If the function is meant to fail on most of the box, give "

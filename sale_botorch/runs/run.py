@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -14,9 +15,11 @@ import torch
 from sale_botorch.evaluation.interrupts import uninterrupted
 from sale_botorch.loop.algorithm import Algorithm
 from sale_botorch.loop.design import Design
+from sale_botorch.loop.emulation import OutputLearner
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.record import Evaluation, Query, Record
 from sale_botorch.loop.settings import MAX_EVALUATIONS, Settings, check_total, default_budget
+from sale_botorch.models.emulator.target import Target
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
 from sale_botorch.runs import calls
@@ -56,8 +59,12 @@ class Run:
         data: list[Evaluation],
         folder: Path | None,
         auto_budget: bool,
+        vet: Callable[["Run", Checkpoint], None] | None = None,
     ) -> "Run":
-        """Begin a run, or resume the one in `folder`. A refusal leaves the folder as it was."""
+        """Begin a run, or resume the one in `folder`. A refusal leaves the folder as it was.
+
+        `vet` sees the restored run before anything is written, and may refuse it by raising.
+        """
         run = cls(settings, device)
         if folder is None or find_manifest(folder) is None:
             run._admit(data, auto_budget)
@@ -68,6 +75,8 @@ class Run:
             run = cls(checkpoint.settings, device)
             run.restore(checkpoint.evaluations, checkpoint.state)
             run._admit(data, auto_budget)
+            if vet is not None:
+                vet(run, checkpoint)
             checkpoint.start(run.settings, run.record.evaluations)
             checkpoint.write_log(run.record.evaluations)
         except BaseException:
@@ -111,7 +120,9 @@ class Run:
         """
         with uninterrupted():
             for evaluation in evaluations:
-                self.record.add(replace(evaluation, objection=None))
+                # An error holds on to its frames, and may not pickle.
+                refused = evaluation.objection is not None
+                self.record.add(replace(evaluation, objection=None) if refused else evaluation)
             try:
                 if self.checkpoint is not None:
                     self.checkpoint.write_log(self.record.evaluations)
@@ -121,10 +132,11 @@ class Run:
             if evaluation.objection is not None:
                 raise evaluation.objection
 
-    def withdraw(self, count: int) -> None:
-        """Forget the last evaluations, which were failures of the program and not of the points."""
+    def withdraw(self, failures: Sequence[Evaluation]) -> None:
+        """Forget evaluations that were failures of the program and not of the points."""
         with uninterrupted():
-            self.record.replace(self.record.evaluations[:-count])
+            gone = set(map(id, failures))
+            self.record.replace([e for e in self.record.evaluations if id(e) not in gone])
             self.record.turn()
             self._algorithm = self._new_algorithm()
             if self.checkpoint is not None:
@@ -231,9 +243,6 @@ class Run:
         if (comparison := settings.comparison) is None:
             learner = Learner(space.cube_dim, settings.config, settings.noise == "infer")
         else:
-            from sale_botorch.loop.emulation import OutputLearner
-            from sale_botorch.models.emulator.target import Target
-
             target = Target(partial(comparison.log_density, space), comparison.axes)
             learner = OutputLearner(space.cube_dim, settings.config, target=target)
         return Algorithm(space.cube_dim, learner, settings.seed, self._device, space.cube_mask)

@@ -177,14 +177,24 @@ def test_a_damaged_state_is_recovered_from_the_log(folder, damage):
 
 
 def test_priors_are_stored_or_asked_for(tmp_path):
+    class Own(stats.rv_continuous):
+        def _pdf(self, x):
+            return 2 * x
+
+        def _cdf(self, x):
+            return x**2
+
+        def _ppf(self, q):
+            return q**0.5
+
     prior = {"a": stats.gamma(2, scale=3), "b": torch.distributions.Beta(2.0, 0.7)}
-    prior |= {"c": stats.Normal(mu=1, sigma=2), "d": stats.exp(stats.Normal())}
+    prior |= {"c": stats.Normal(mu=1, sigma=2), "d": Own(a=0, b=1)()}
     run = SALE(prior=prior, seed=0)
     run.save(tmp_path)
     with pytest.raises(ValueError, match=r"\['d'\].*prior="):
         SALE.load(tmp_path)
     with pytest.raises(ValueError, match="another prior for 'd'"):
-        SALE.load(tmp_path, prior={"d": stats.expon()})
+        SALE.load(tmp_path, prior={"d": stats.uniform()})
     assert torch.equal(SALE.load(tmp_path, prior={"d": prior["d"]}).ask(3), run.ask(3))
 
 
