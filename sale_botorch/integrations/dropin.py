@@ -1,12 +1,13 @@
 """SALE as an acquisition function."""
 
+import warnings
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import BotorchWarning, UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Generator, Tensor
@@ -93,7 +94,17 @@ def _construct_inputs(
     X_pending: Tensor | None = None,
     posterior_transform: PosteriorTransform | None = None,
     policy: Policy | None = None,
+    training_data: Any = None,
 ) -> dict[str, Any]:
+    Y = getattr(training_data, "Y", None)
+    if Y is not None and len(Y) > 1 and Y.mean().abs() < 1e-6 and (Y.std() - 1).abs() < 1e-6:
+        warnings.warn(
+            "The values have been standardised, so SALEAcquisition takes a flattened log density "
+            "for the real one. In Ax, add 'transforms': ax.adapter.registry.MBM_X_trans to the "
+            "generator_kwargs, which leaves the values as they are.",
+            BotorchWarning,
+            stacklevel=2,
+        )
     if posterior_transform is not None and not (
         isinstance(posterior_transform, ScalarizedPosteriorTransform)
         and torch.as_tensor(posterior_transform.weights).tolist() == [1.0]

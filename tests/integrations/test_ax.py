@@ -8,14 +8,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from ax.adapter.registry import Generators
+from ax.adapter.registry import Generators, MBM_X_trans
 from ax.api.client import Client
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
+from ax.api.protocols.metric import IMetric
+from ax.api.protocols.runner import IRunner, TrialStatus
+from ax.core.parameter import ParameterType, RangeParameter
 from ax.core.parameter_constraint import ParameterConstraint
 from ax.exceptions.core import DataRequiredError, UnsupportedError, UserInputError
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
+from botorch.exceptions import BotorchWarning
 from scipy import stats
 
 import sale_botorch as sale
@@ -28,7 +32,7 @@ X, Y = (RangeParameterConfig(name, (-5.0, 5.0), "float") for name in "xy")
 
 
 def make_client(parameters=(X, Y), objective="f", constraints=None, **optimization):
-    client = Client()
+    client = Client(random_seed=0)
     client.configure_experiment(list(parameters), parameter_constraints=constraints)
     client.configure_optimization(objective=objective, **optimization)
     client.set_generation_strategy(generation_strategy(seed=0))
@@ -110,7 +114,8 @@ def test_pending_abandoned_and_attached_trials():
     client.attach_data(min(later), {"f": 1e3}, progression=1)
     client.complete_trial(max(later), gaussian(later[max(later)]))
     result = get_result(client)
-    assert len(result.X) == 11 and result.Y.max() <= 0
+    assert len(result.X) == 12 and result.Y.nan_to_num().max() <= 0
+    assert [row["failure"] for row in result.history[10:]] == ["abandoned", None]
     assert result.X[0].tolist() == [0.5, 0.5] and result.history[0]["branch"] == "told"
     assert client.get_best_parameterization()[0].keys() == {"x", "y"}
 
@@ -207,14 +212,102 @@ def test_what_has_no_posterior_is_refused():
         get_result(make_client())
 
 
-def test_the_modular_generator_runs_with_our_acquisition():
+def test_the_limits_of_infer_hold(monkeypatch):
+    many = [RangeParameterConfig(f"p{i}", (0.0, 1.0), "float") for i in range(51)]
+    with pytest.raises(UnsupportedError, match="limit is 50"):
+        make_client(many).get_next_trials(1)
+    monkeypatch.setattr("sale_botorch.loop.settings.MAX_EVALUATIONS", 3)
     client = make_client()
-    drive(client, gaussian, 5)
-    spec = GeneratorSpec(
-        Generators.BOTORCH_MODULAR, generator_kwargs={"botorch_acqf_class": sale.SALEAcquisition}
+    drive(client, gaussian, 1)
+    with pytest.raises(UnsupportedError, match="limit is 3"):
+        client.get_next_trials(1)
+
+
+def test_run_trials_counts_a_crash_as_a_failed_call(monkeypatch):
+    class Runner(IRunner):
+        def run_trial(self, trial_index, parameterization):
+            return dict(parameterization)
+
+        def poll_trial(self, trial_index, trial_metadata):
+            return TrialStatus.COMPLETED
+
+    class Metric(IMetric):
+        def fetch(self, trial_index, trial_metadata):
+            if trial_metadata["x"] > 2:
+                raise RuntimeError("no output")
+            return 0, gaussian(trial_metadata)["f"]
+
+    client = make_client()
+    client.configure_runner(Runner())
+    client.configure_metrics([Metric("f")])
+    monkeypatch.setattr("ax.orchestration.orchestrator.sleep", lambda seconds: None)
+    client.run_trials(12, tolerated_trial_failure_rate=0.95)
+    result = get_result(client)
+    crashed = result.X[:, 0] > 2
+    assert len(result.X) == 12 and crashed.any() and torch.equal(result.Y[:, 0].isnan(), crashed)
+
+
+def test_a_trial_whose_value_never_came_is_a_failed_call_until_it_does():
+    client = make_client()
+    ((index, point),) = client.get_next_trials(1).items()
+    client.complete_trial(index)
+    drive(client, gaussian, 2)
+    assert get_result(client).history[0]["failure"] == "no value reported"
+    client.attach_data(index, gaussian(point))
+    assert get_result(client).Y.isfinite().all()
+
+
+def test_an_objective_that_no_trial_reports_is_named_and_can_be_corrected():
+    client = make_client(objective="f/2")
+    with pytest.raises(UserInputError, match=r"\['f/2'\].*\['f'\]"):
+        drive(client, gaussian, 5)
+    with pytest.raises(UserInputError, match="f/2"):
+        get_result(client)
+    client.configure_optimization(objective="0.5 * f")
+    assert len(get_result(client).X) >= sale.Config().initial_size(2)
+
+
+def test_a_parameter_may_join_and_be_disabled_on_the_way():
+    def report(point):
+        return {"f": -0.5 * sum(value**2 for value in point.values())}
+
+    client = make_client([X])
+    drive(client, report, 3)
+    tilt = RangeParameter("y", ParameterType.FLOAT, -5, 5, backfill_value=0.0)
+    client._experiment.add_parameters_to_search_space(
+        [tilt], parameter_constraints=[ParameterConstraint(inequality="x + y <= 4")]
     )
-    client.set_generation_strategy(GenerationStrategy(nodes=[GenerationNode("modular", [spec])]))
+    with pytest.raises(DataRequiredError, match=r"\['y'\]"):
+        get_result(client)
+    drive(client, report, 5)
+    result = get_result(client)
+    assert result.X[0, 1] == 0 and result.history[0]["branch"] == "initial"
+    np.testing.assert_allclose(result.sample(4000).std(0), 1, atol=0.1)
+    client._experiment.disable_parameters_in_search_space({"y": 3.0})
+    with pytest.warns(UserWarning, match=r"another value of \['y'\]"):
+        assert all(point["y"] == 3 and point["x"] <= 1 for point in drive(client, report, 4))
+        assert client.get_next_trials(1, fixed_parameters={"y": 3.0})
+        result = get_result(client)
+    assert result.names == ("x",)
+    assert result.sample(4000).mean() == pytest.approx(stats.truncnorm(-5, 1).mean(), abs=0.06)
+
+
+def test_the_modular_generator_runs_with_our_acquisition():
+    def switch(**options):
+        options["botorch_acqf_class"] = sale.SALEAcquisition
+        spec = GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=options)
+        client.set_generation_strategy(
+            GenerationStrategy(nodes=[GenerationNode("modular", [spec])])
+        )
+
+    client = make_client()
+    drive(client, gaussian, 7)
+    switch(transforms=MBM_X_trans)
     points = drive(client, gaussian, 1)
     assert len({tuple(point.values()) for point in points}) == 3
+    # UR reaches 1.6² times as deep as 95% of the draws, which lie within 3 nats, and a little more.
     assert all(gaussian(point)["f"] > -12 for point in points)
     assert get_result(client).log_evidence == pytest.approx(math.log(2 * math.pi), abs=0.1)
+    switch()
+    with pytest.warns(BotorchWarning, match="standardised"):
+        client.get_next_trials(1)

@@ -1,178 +1,120 @@
-"""An Ax experiment read as an inference problem: its parameters, constraints and trials."""
+"""An Ax search space read as an inference problem: its free parameters and constraints."""
 
-import math
-import warnings
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from ax.core.data import Data
-from ax.core.experiment import Experiment
 from ax.core.parameter import DerivedParameter, FixedParameter, ParameterType, RangeParameter
 from ax.core.search_space import SearchSpace
-from ax.exceptions.core import UnsupportedError, UserInputError
+from ax.exceptions.core import UnsupportedError
 from torch import Tensor
 
-from sale_botorch.models.observations import Observations
+from sale_botorch.loop.settings import check_dimension
 from sale_botorch.space import Space
-from sale_botorch.space.values import as_log_density
 
-
-@dataclass(frozen=True)
-class Evaluation:
-    """An arm of a finished trial. `value` is the log density, or None if the trial failed."""
-
-    trial_index: int
-    x: tuple[float, ...]
-    value: float | None
-    noise_var: float = 0.0
-    failure: str | None = field(default=None, compare=False)
+# Ax's own slack in a constraint, within which it accepts a trial.
+_SLACK = 1e-8
 
 
 class Problem:
-    """The free parameters of a search space, and the linear constraints on them."""
+    """The free parameters of a search space, and the linear constraints on them.
+
+    Attributes:
+        held: The value of each parameter that is fixed, or has been disabled.
+    """
 
     def __init__(self, search_space: SearchSpace) -> None:
         self.search_space = search_space.clone()
-        free = {}
+        self.held: dict[str, Any] = {}
+        self._free: dict[str, RangeParameter] = {}
         for name, parameter in self.search_space.parameters.items():
-            if isinstance(parameter, FixedParameter | DerivedParameter):
+            if isinstance(parameter, FixedParameter):
+                self.held[name] = parameter.value
+            elif isinstance(parameter, DerivedParameter):
                 continue
-            if not isinstance(parameter, RangeParameter):
-                kind = "a choice parameter, or a range with a step_size"
-            elif parameter.parameter_type is not ParameterType.FLOAT:
-                kind = "an integer parameter"
+            elif parameter.is_disabled and not parameter.is_hierarchical:
+                self.held[name] = parameter.cast(parameter.default_value)
             else:
-                free[name] = parameter
-                continue
-            raise UnsupportedError(
-                f"SALE infers continuous parameters, and {name!r} is {kind}. Make it a range "
-                "with parameter_type='float', or fix it to one value."
-            )
-        if not free:
+                self._free[name] = _continuous(parameter)
+        if not self._free:
             raise UnsupportedError("Every parameter is fixed. SALE needs a float range to infer.")
+        try:
+            check_dimension(len(self._free))
+        except ValueError as error:
+            raise UnsupportedError(str(error)) from None
         self.space = Space(
-            {name: (parameter.lower, parameter.upper) for name, parameter in free.items()},
-            log_scale=[name for name, parameter in free.items() if parameter.log_scale],
+            {name: (parameter.lower, parameter.upper) for name, parameter in self._free.items()},
+            log_scale=[name for name, parameter in self._free.items() if parameter.log_scale],
             pass_as="dict",
         )
-        constraints = self.search_space.parameter_constraints
-        for constraint in constraints:
+        rows, limits = [], []
+        for constraint in self.search_space.parameter_constraints:
+            weights = constraint.constraint_dict
             if getattr(constraint, "is_equality", False):
                 raise UnsupportedError(
                     f"{constraint} leaves no volume for a posterior density. Solve it for one "
                     "parameter, and make that a derived parameter."
                 )
-        rows = [[c.constraint_dict.get(name, 0.0) for name in free] for c in constraints]
-        self._weights = torch.tensor(rows, dtype=torch.float64).reshape(-1, len(free))
-        self._limits = torch.tensor([c.bound for c in constraints], dtype=torch.float64)
+            rows.append([weights.get(name, 0.0) for name in self._free])
+            spent = sum(w * self.held[name] for name, w in weights.items() if name in self.held)
+            limits.append(constraint.bound - spent)
+        self._weights, self._limits = self.tensor(rows), torch.tensor(limits, dtype=torch.float64)
 
     @property
     def constrained(self) -> bool:
         return len(self._limits) > 0
 
     def allowed(self, U: Tensor) -> Tensor:
-        """Which of the `... x d` points of the unit cube satisfy the constraints."""
-        return (self.space.from_unit(U) @ self._weights.T <= self._limits).all(-1)
+        """Which of the `... x d` points of the unit cube give trials that obey the constraints."""
+        columns = zip(self.space.from_unit(U).unbind(-1), self._free.values(), strict=True)
+        X = torch.stack([x if p.digits is None else x.round(decimals=p.digits) for x, p in columns])
+        return (X.movedim(0, -1) @ self._weights.T <= self._limits).all(-1)
 
     def parameterization(self, u: Tensor) -> dict[str, Any]:
         """The value of every parameter, fixed and derived too, at a point of the unit cube."""
-        parameters = self.search_space.parameters
-        x = self.space.from_unit(u).tolist()
-        values: dict[str, Any] = dict(zip(self.space.names, x, strict=True))
-        values |= {n: p.value for n, p in parameters.items() if isinstance(p, FixedParameter)}
-        values = {name: parameters[name].cast(value) for name, value in values.items()}
+        parameters, x = self.search_space.parameters, self.space.from_unit(u).tolist()
+        values = {name: p.cast(v) for (name, p), v in zip(self._free.items(), x, strict=True)}
+        values |= self.held
         for name, parameter in parameters.items():
             if isinstance(parameter, DerivedParameter):
                 values[name] = parameter.compute(values)
         return {name: values[name] for name in parameters}
 
-    def read_trials(self, experiment: Experiment, data: Data) -> tuple[list[Evaluation], Tensor]:
-        """The finished evaluations, and the `m x d` points of the unit cube that are pending."""
-        weights = objective_weights(experiment)
-        reports = {
-            (row.trial_index, row.arm_name, row.metric_signature): (row.mean, row.sem)
-            for row in data.df.itertuples()
-        }
-        evaluations, pending, outside = [], [], []
-        for index, trial in sorted(experiment.trials.items()):
-            for arm in [] if trial.status.is_stale else trial.arms:
-                x = self._point(arm.parameters)
-                reported = [reports.get((index, arm.name, metric)) for metric in weights]
-                if x is None:
-                    outside.append(index)
-                elif trial.status.is_failed:
-                    cause = trial.status_reason or "marked as failed"
-                    evaluations.append(Evaluation(index, x, None, failure=cause))
-                elif trial.status.is_completed and None not in reported:
-                    evaluations.append(_evaluation(index, x, list(weights.values()), reported))
-                else:
-                    # As in Ax, an abandoned point stays pending and is not suggested again.
-                    pending.append(x)
-        if outside:
-            warnings.warn(
-                f"SALE leaves out trials {outside}, which lie outside the search space.",
-                stacklevel=2,
-            )
-        return evaluations, self.space.to_unit(self._tensor(pending))
+    def point(self, arm: dict[str, Any]) -> tuple[float, ...] | str:
+        """An arm's free parameters, or why it lies outside the search space.
 
-    def tensors(self, evaluations: list[Evaluation]) -> tuple[Tensor, Tensor]:
-        """The `n x d` points and their `n` log densities, NaN for a failed trial."""
-        X = self._tensor([evaluation.x for evaluation in evaluations])
-        return X, X.new_tensor([math.nan if e.value is None else e.value for e in evaluations])
-
-    def observations(self, evaluations: list[Evaluation]) -> Observations:
-        """The evaluations as the engine takes them."""
-        X, values = self.tensors(evaluations)
-        return Observations(
-            self.space.to_unit(X),
-            as_log_density(values) + self.space.log_warp(X),
-            X.new_tensor([evaluation.noise_var for evaluation in evaluations]),
-        )
-
-    def _tensor(self, points: list[tuple[float, ...]]) -> Tensor:
-        return torch.tensor(points, dtype=torch.float64).reshape(-1, self.space.dim)
-
-    def _point(self, parameters: dict[str, Any]) -> tuple[float, ...] | None:
-        if not self.search_space.check_membership(parameters):
-            return None
-        x = tuple(float(parameters[name]) for name in self.space.names)
+        An arm from before a parameter was added had that parameter's backfill value.
+        """
+        known = {name: value for name, value in arm.items() if value is not None}
+        values = self.search_space.backfill_values() | known
+        if missing := [name for name in (*self._free, *self.held) if name not in values]:
+            return f"no value for {missing}"
+        if extra := [name for name in values if name not in self.search_space.parameters]:
+            return f"a value for {extra}"
+        if moved := [name for name, value in self.held.items() if values[name] != value]:
+            return f"another value of {moved}"
         # Ax's own check has an absolute tolerance, which a range near 1e-9 fits inside.
-        return x if self.space.contains(self._tensor([x])).all() else None
+        if beyond := [n for n, p in self._free.items() if not p.lower <= values[n] <= p.upper]:
+            return f"{beyond} out of range"
+        x = tuple(float(values[name]) for name in self._free)
+        if (self._weights @ self.tensor([x])[0] > self._limits + _SLACK).any():
+            return "a constraint is broken"
+        return x
+
+    def tensor(self, points: list[Any]) -> Tensor:
+        """Points as `n x d`."""
+        return torch.tensor(points, dtype=torch.float64).reshape(-1, len(self._free))
 
 
-def objective_weights(experiment: Experiment) -> dict[str, float]:
-    """The weight of each metric in the log density, which is the objective that Ax maximises."""
-    config = experiment.optimization_config
-    if config is None:
-        raise UnsupportedError(
-            "The experiment has no objective. Call "
-            "client.configure_optimization(objective='log_density') first."
-        )
-    if config.is_moo_problem:
-        raise UnsupportedError(
-            f"SALE needs one objective, the log density, not {config.objective}. To add terms, "
-            "write a sum such as 'log_likelihood + log_prior'."
-        )
-    if config.outcome_constraints:
-        raise UnsupportedError(
-            f"SALE does not support the outcome constraints {config.outcome_constraints}. Remove "
-            "them, and report a log density of -1e30 where they are violated."
-        )
-    return dict(config.objective.metric_weights)
-
-
-def _evaluation(
-    index: int, x: tuple[float, ...], weights: list[float], reported: list[Any]
-) -> Evaluation:
-    terms = list(zip(weights, reported, strict=True))
-    value = sum(weight * float(mean) for weight, (mean, _) in terms)
-    noise_var = sum((weight * sem) ** 2 for weight, (_, sem) in terms if not math.isnan(sem))
-    if math.isnan(value):
-        return Evaluation(index, x, None, failure="reported NaN")
-    if value == math.inf or noise_var == math.inf:
-        raise UserInputError(
-            f"Trial {index} has a log density of {value} with a SEM of {math.sqrt(noise_var)}, "
-            f"and neither can be +inf. Correct it with client.attach_data({index}, ...)."
-        )
-    return Evaluation(index, x, value, noise_var)
+def _continuous(parameter: Any) -> RangeParameter:
+    if not isinstance(parameter, RangeParameter):
+        kind = "a choice parameter, or a range with a step_size"
+    elif parameter.parameter_type is not ParameterType.FLOAT:
+        kind = "an integer parameter"
+    elif parameter.is_fidelity:
+        kind = "a fidelity"
+    else:
+        return parameter
+    raise UnsupportedError(
+        f"SALE infers continuous parameters, and {parameter.name!r} is {kind}. Make it a plain "
+        "range with parameter_type='float', or fix it to one value."
+    )

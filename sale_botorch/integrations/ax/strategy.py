@@ -10,7 +10,12 @@ from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
 from ax.core.types import TParameterization
-from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted, UnsupportedError
+from ax.exceptions.core import (
+    DataRequiredError,
+    SearchSpaceExhausted,
+    UnsupportedError,
+    UserInputError,
+)
 from ax.generation_strategy.external_generation_node import ExternalGenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
@@ -18,13 +23,17 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from sale_botorch._runtime import draw_seed, seeded
-from sale_botorch.integrations.ax.problem import Evaluation, Problem
+from sale_botorch.integrations.ax.problem import Problem
+from sale_botorch.integrations.ax.trials import Evaluation, Trials, read_trials
 from sale_botorch.loop.algorithm import Algorithm
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner
+from sale_botorch.loop.settings import check_total
+from sale_botorch.models.observations import Observations
 from sale_botorch.results.evaluations import history_row
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.runs.arguments import read_seed
+from sale_botorch.space.values import as_log_density
 
 # Saved experiments hold these two names, so they can never change. Ax quotes the first when it
 # cannot decode it, which tells the user what to import.
@@ -33,6 +42,9 @@ NAME = "SALE"
 NOTED = ("bo_probability", "tv_estimate")
 # The initial design is a Sobol sequence, drawn in blocks and thinned by the constraints.
 SOBOL_BLOCK, SOBOL_BLOCKS = 1024, 1024
+# A parameter that joins later has one value in all earlier trials. The design goes on until it has
+# had this many.
+LEAST_VALUES = 5
 
 
 def generation_strategy(*, seed: int | None = None) -> GenerationStrategy:
@@ -56,6 +68,7 @@ def get_result(client: Client) -> Result:
 
     Raises:
         DataRequiredError: If too few trials have a finite value.
+        UserInputError: If no completed trial reports the objective.
     """
     if not isinstance(client, Client):
         raise TypeError(f"client must be an ax.api.client.Client, not {type(client).__name__}.")
@@ -77,7 +90,12 @@ class SALENode(ExternalGenerationNode):
         self._notes: list[dict[str, Any]] = []
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
-        self._state, self._pending = self._read(experiment, data)
+        state, trials = self._read(experiment, data)
+        problem, algorithm, _ = self._state = state
+        self._pending = problem.space.to_unit(problem.tensor(trials.pending))
+        # The design's trials are needed in any case, and their data may still come.
+        if trials.unreported and trials.completed >= algorithm.learner.initial_size:
+            raise UserInputError(trials.unreported)
         self._design_used = sum(
             note["branch"] == "initial"
             for trial in experiment.trials.values()
@@ -88,9 +106,14 @@ class SALENode(ExternalGenerationNode):
         # Ax's own list also holds finished trials that only lack a tracking metric.
         assert self._state is not None
         problem, algorithm, evaluations = self._state
-        observations = problem.observations(evaluations)
-        started = len(evaluations) + len(self._pending)
-        if started >= algorithm.learner.initial_size and algorithm.learner.ready(observations):
+        observations, learner = _observations(problem, evaluations), algorithm.learner
+        started = torch.cat([observations.X, self._pending])
+        try:
+            check_total(len(started) + 1, "Another trial")
+        except ValueError as error:
+            raise UnsupportedError(str(error)) from None
+        varied = min(len(column.unique()) for column in started.T) >= LEAST_VALUES
+        if varied and len(started) >= learner.initial_size and learner.ready(observations):
             u, branch, figures = algorithm.propose(observations, self._pending)
             # JSON has no NaN.
             known = {key: float(figures[key]) for key in NOTED if math.isfinite(figures[key])}
@@ -104,7 +127,8 @@ class SALENode(ExternalGenerationNode):
 
     def gen(self, **kwargs: Any) -> GeneratorRun | None:
         """Generate as Ax does, and keep with the arms how each was chosen."""
-        if (fixed := kwargs.get("fixed_features")) is not None and fixed.parameters:
+        fixed, held = kwargs.get("fixed_features"), Problem(kwargs["experiment"].search_space).held
+        if fixed is not None and not fixed.parameters.items() <= held.items():
             raise UnsupportedError(
                 f"SALE cannot hold fixed_parameters={fixed.parameters} for some trials only. Fix "
                 "them in the search space, or add such a trial with client.attach_trial."
@@ -117,20 +141,26 @@ class SALENode(ExternalGenerationNode):
 
     def result(self, experiment: Experiment) -> Result:
         """The posterior from the experiment's finished trials."""
-        (problem, algorithm, evaluations), _ = self._read(experiment, experiment.lookup_data())
-        observations = problem.observations(evaluations)
+        state, trials = self._read(experiment, experiment.lookup_data())
+        if trials.unreported:
+            raise UserInputError(trials.unreported)
+        problem, algorithm, evaluations = state
+        observations = _observations(problem, evaluations)
         if not algorithm.learner.ready(observations):
             raise DataRequiredError(
                 f"Only {int(observations.y.isfinite().sum())} trials have a finite log density, "
                 "too few for a posterior. Complete more trials first."
             )
+        columns = zip(problem.space.names, observations.X[observations.y.isfinite()].T, strict=True)
+        if still := [name for name, column in columns if len(column.unique()) == 1]:
+            raise DataRequiredError(f"No trial has varied {still} yet. Complete more trials first.")
         evaluations = sorted(evaluations, key=lambda evaluation: evaluation.trial_index)
         history = []
         for evaluation in evaluations:
-            notes = _notes(experiment.trials[evaluation.trial_index], problem.space.names)
-            note = notes.get(evaluation.x, {"branch": "told"})
+            notes = _notes(experiment.trials[evaluation.trial_index])
+            note = notes.get(evaluation.arm_name, {"branch": "told"})
             history.append(history_row(**note, failure=evaluation.failure))
-        X, values = problem.tensors(evaluations)
+        X, values = _tensors(problem, evaluations)
         return Result(
             # An algorithm caches by the count of values, and Ax lets a value be corrected later.
             copy(algorithm).posterior(observations),
@@ -146,26 +176,42 @@ class SALENode(ExternalGenerationNode):
 
     def _read(
         self, experiment: Experiment, data: Data
-    ) -> tuple[tuple[Problem, Algorithm, list[Evaluation]], Tensor]:
-        """The state that the experiment calls for, and its pending points. Changes nothing."""
+    ) -> tuple[tuple[Problem, Algorithm, list[Evaluation]], Trials]:
+        """The state that the experiment calls for, and its trials. Changes nothing."""
         problem = Problem(experiment.search_space)
-        evaluations, pending = problem.read_trials(experiment, data)
+        trials = read_trials(problem, experiment, data)
+        evaluations = trials.evaluations
         if self._state is not None:
             before, algorithm, seen = self._state
             known = set(seen)
             # It only takes additions. After a corrected value or new bounds, start afresh.
             if before.search_space == problem.search_space and known <= set(evaluations):
                 added = [evaluation for evaluation in evaluations if evaluation not in known]
-                return (before, algorithm, seen + added), pending
+                return (before, algorithm, seen + added), trials
         dim, allowed = problem.space.dim, problem.allowed if problem.constrained else None
         algorithm = Algorithm(dim, Learner(dim, Config()), self._seed, allowed=allowed)
-        return (problem, algorithm, evaluations), pending
+        return (problem, algorithm, evaluations), trials
 
 
-def _notes(trial: Any, names: tuple[str, ...] | None = None) -> dict[tuple, dict[str, Any]]:
-    """How SALE chose each of a trial's arms, by the arm's values of the named parameters."""
+def _tensors(problem: Problem, evaluations: list[Evaluation]) -> tuple[Tensor, Tensor]:
+    """The `n x d` points and their `n` log densities, NaN for a failed trial."""
+    X = problem.tensor([evaluation.x for evaluation in evaluations])
+    return X, X.new_tensor([math.nan if e.value is None else e.value for e in evaluations])
+
+
+def _observations(problem: Problem, evaluations: list[Evaluation]) -> Observations:
+    X, values = _tensors(problem, evaluations)
+    return Observations(
+        problem.space.to_unit(X),
+        as_log_density(values) + problem.space.log_warp(X),
+        X.new_tensor([evaluation.noise_var for evaluation in evaluations]),
+    )
+
+
+def _notes(trial: Any) -> dict[str, dict[str, Any]]:
+    """How SALE chose each of a trial's arms, by the arm's name."""
     return {
-        tuple(arm.parameters[name] for name in names or arm.parameters): note
+        arm.name: note
         for run in trial.generator_runs
         for arm, note in zip(run.arms, (run.gen_metadata or {}).get(NAME, ()), strict=False)
     }
