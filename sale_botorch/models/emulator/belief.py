@@ -226,7 +226,11 @@ class EmulatedBelief:
         values = self._values(new.X.expand(len(noise), -1), rows.expand(len(noise), -1), noise)
         values = values.clamp_min(self.y.min() - 1e6)
         sd = (values[1:] - values[0]).square().mean().sqrt() + _EXACT
-        return torch.stack([values[0] + self.offset, new.y[0], sd])
+        guess = values[0] + self.offset
+        if torch.maximum(guess, new.y[0]) - self.offset < self.level:
+            # How far off it is in the depths says nothing about the posterior.
+            sd = torch.maximum(sd, (guess - new.y[0]).abs())
+        return torch.stack([guess, new.y[0], sd])
 
     def conditioned(self, new: Observations) -> Self:
         assert new.outputs is not None

@@ -12,6 +12,10 @@ _REACH = 1.2
 _BLOW_UP = 3.0
 # No coordinate of the frame is thinner than this share of the others, while few calls are high.
 _THINNEST = 0.3
+# Added to the core's scatter, whose thinnest axes a few calls say little about.
+_RIDGE = 0.01
+# The core reaches this many times as deep as the posterior, to hold the slopes around it.
+_SHOULDERS = 2.0
 
 
 def high_depth(dim: int) -> float:
@@ -28,12 +32,17 @@ class Focus:
         points: The `c x k` calls.
         centre: `k`, their mean.
         radius: `k` lengths that put a typical one of them at distance 1 from the centre.
+        axes, log_widths: The eigenvectors of their scatter in radii, and half its log eigenvalues.
+        high: Which of all `n` calls are known to lie in or near the posterior.
     """
 
     core: Tensor
     points: Tensor
     centre: Tensor
     radius: Tensor
+    axes: Tensor
+    log_widths: Tensor
+    high: Tensor
 
     @classmethod
     def of(cls, U: Tensor, depth: Tensor | None, dim: int) -> "Focus":
@@ -44,19 +53,35 @@ class Focus:
             depth: How far each one's log density lies below the best.
             dim: The number of parameters of that density.
         """
-        count, k = U.shape
+        k = U.shape[-1]
         base = U.std(0, correction=0)
         base = torch.where(base > 1e-12, base, 0.3)
         if depth is None:
-            return cls(torch.arange(count, device=U.device), U, U.mean(0), base * math.sqrt(k))
-        chosen = depth <= high_depth(dim)
-        floor = _THINNEST / (1 + int(chosen.sum()) / (k + 1))
+            everywhere = U[:, 0].isfinite()
+            return cls._around(U, everywhere, base * math.sqrt(k), ~everywhere)
+        high = depth <= _SHOULDERS * high_depth(dim)
+        chosen, floor = high.clone(), _THINNEST / (1 + int(high.sum()) / (k + 1))
         distances = ((U - U[depth.argmin()]) / base).norm(dim=-1)
         chosen[distances.argsort(stable=True)[: k + 3]] = True
-        points = U[chosen]
-        shares = points.std(0, correction=0) / base
+        shares = U[chosen].std(0, correction=0) / base
         shares = shares.clamp_min(floor * shares.median()).clamp_min(1e-3 * shares.max() + 1e-9)
-        return cls(chosen.nonzero()[:, 0], points, points.mean(0), base * shares * math.sqrt(k))
+        return cls._around(U, chosen, base * shares * math.sqrt(k), high)
+
+    @classmethod
+    def _around(cls, U: Tensor, chosen: Tensor, radius: Tensor, high: Tensor) -> "Focus":
+        points = U[chosen]
+        centre, (count, k) = points.mean(0), points.shape
+        Z = (points - centre) / radius
+        squares, axes = torch.linalg.eigh(Z.mT @ Z * (k / count))
+        squares = squares.clamp_min(0) + _RIDGE * min((k + 1) / count, 1) ** 2
+        widths = (squares / squares.mean()).log() / 2
+        return cls(chosen.nonzero()[:, 0], points, centre, radius, axes, widths, high)
+
+    def rotation(self, share: Tensor) -> Tensor:
+        """The symmetric map that takes out this share of the core's correlation, at equal size."""
+        gains = (-share * self.log_widths).exp()
+        gains = gains / (gains * self.log_widths.exp()).square().mean().sqrt()
+        return (self.axes * gains) @ self.axes.mT
 
     def remoteness(self, U: Tensor) -> Tensor:
         """How many radii `... x k` points lie beyond the reach of the core."""
@@ -71,4 +96,4 @@ class Focus:
         size = moves.div_(typical.masked_fill(typical == 0, torch.inf)).norm(dim=-1)
         size = size / size[self.core].median().clamp_min(1e-300)
         distance = ((U - self.centre) / self.radius).norm(dim=-1).clamp_min(1)
-        return (size / _BLOW_UP - distance).nan_to_num(0).clamp(0, 1e30)
+        return (size / _BLOW_UP - distance).nan_to_num(0).clamp(0, 1e30).masked_fill(self.high, 0)

@@ -19,8 +19,12 @@ from sale_botorch.models.prior import Bend, Prior, Stationary, Trend, monomial_p
 # The prior sd of the constant and linear terms, in units of the quadratic's: all but flat.
 _FREE = 300.0
 # Prior means and sds of the logs of the first five of `Settings`.
-_MEANS, _SDS = (-0.3, 0.4, -0.5, -6.0, -1.5), (1.3, 0.7, 1.0, 2.5, 1.0)
+_MEANS, _SDS = (-0.3, 0.4, -0.5, -6.0, -1.8), (1.3, 0.75, 1.0, 2.5, 1.2)
 _ARD_SD, _BEND_SD, _PRIOR_WIDTHS = 0.7, 0.8, 3.5
+# The prior mean and sd of the share of the core's correlation that the frame takes out.
+_ROTATION = (0.6, 0.35)
+# The prior sd of the frame's learned terms. They grow as k², so past some k each gets less.
+_SHEAR_SD, _SHEAR_DIM = 0.4, 10
 # How far outside the box a bend's pole lies, as a share of the focus's distance from that side.
 _POLE_MARGIN = 0.1
 
@@ -33,7 +37,7 @@ class Settings(NamedTuple):
         squares: The extra sd of the quadratic's terms in one parameter.
         nugget: The sd of the outputs' roughness.
         far: The sd that a call gains one radius beyond the focus.
-        stretch: `k` inverse length scales, relative to each other.
+        stretch: `k x k`, the map to the frame in which the quadratic and SE parts are isotropic.
         bend: The map of the inputs.
     """
 
@@ -48,15 +52,19 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, theta: Tensor, focus: Focus) -> "Settings":
         """From `size(k)` numbers whose prior is standard normal."""
-        first, ard, bend = theta.split([len(_MEANS), len(focus.centre), len(focus.centre)])
+        k = len(focus.centre)
+        first, turn, ard, bend, shear = theta.split([len(_MEANS), 1, k, k, k * k])
         logs = theta.new_tensor(_MEANS) + theta.new_tensor(_SDS) * first
         cubic, length, squares, nugget, far = logs.exp().unbind()
         upper = focus.centre > 0.75
         distance = torch.where(upper, 1 - focus.centre, focus.centre).clamp_min(0)
-        spread = focus.radius / math.sqrt(len(ard))
+        spread = focus.radius / math.sqrt(k)
         nearness = 1 / (distance + _POLE_MARGIN * (distance + spread))
         bent = Bend(torch.where(upper, -nearness, nearness), 1 + 2 * (_BEND_SD / 2 * bend).tanh())
-        stretch = (_ARD_SD * (ard - ard.mean())).exp()
+        stretch = focus.rotation(_ROTATION[0] + _ROTATION[1] * turn)
+        stretch = stretch * (_ARD_SD * (ard - ard.mean())).exp().unsqueeze(-1)
+        sheared = _SHEAR_SD * min(1, _SHEAR_DIM / k) / math.sqrt(k)
+        stretch = stretch.addmm(stretch, shear.view(k, k), alpha=sheared)
         # A longer SE kernel keeps the size of its cubic terms, which is what the data see of it.
         return cls(cubic * (1 + length**3), length, squares, nugget, far, stretch, bent)
 
@@ -67,18 +75,18 @@ class Settings(NamedTuple):
     def prior(self, focus: Focus) -> Prior:
         """The kernel as the GP layer takes it."""
         like, k = focus.centre, len(focus.centre)
-        kernel = Stationary(self.signal**2, torch.diag(self.stretch / focus.radius / self.length))
-        trend = Trend(torch.diag(1 / focus.radius), like.new_zeros(k, 0), like[:0])
+        metric = self.stretch / focus.radius.unsqueeze(-1)
+        kernel = Stationary(self.signal**2, metric / self.length)
+        trend = Trend(metric, like.new_zeros(k, 0), like[:0])
         rows, columns = monomial_pairs(k, like.device)
-        stretch = torch.cat([like.new_ones(1), self.stretch])
         sd = torch.where(rows == columns, 1 + self.squares**2, 2.0).sqrt()
-        sd = torch.where(rows == 0, _FREE, sd * stretch[rows] * stretch[columns])
+        sd = torch.where(rows == 0, _FREE, sd)
         return Prior(focus.centre, kernel, trend, torch.zeros_like(sd), sd, self.bend)
 
     def matrix(self, focus: Focus, U: Tensor) -> Tensor:
-        """The covariance of `n x k` points under `prior`, by a route that is quick to derive."""
+        """The covariance of `n x k` points by a quick route. Only the free part's frame differs."""
         T = self.bend(U - focus.centre) / focus.radius
-        Z = T * self.stretch
+        Z = T @ self.stretch
         inner, squares = Z @ Z.mT, Z.square()
         half = squares.sum(-1) / 2
         smooth = ((inner - half - half.unsqueeze(-1)) / self.length**2).clamp_min(-200).exp()
@@ -88,7 +96,7 @@ class Settings(NamedTuple):
 
 def size(k: int) -> int:
     """The number of hyperparameters for `k` inputs."""
-    return len(_MEANS) + 2 * k
+    return len(_MEANS) + (k + 1) ** 2
 
 
 def fit_kernel(
