@@ -16,8 +16,9 @@ PRIOR = {
 }
 
 
-def infected(transmission, recovery, first_cases):
-    """The expected number of people who are ill on each of `DAYS`."""
+def simulate(parameters):
+    """The expected number of people who are ill on each of `DAYS`, and of all who fall ill."""
+    transmission, recovery, first_cases = (parameters[name] for name in PRIOR)
 
     def change(state, time):
         susceptible, ill = state
@@ -25,22 +26,18 @@ def infected(transmission, recovery, first_cases):
         return -infections, infections - recovery * ill
 
     start = POPULATION - first_cases, first_cases
-    ill = odeint(change, start, DAYS, rtol=1e-9, atol=1e-9)[:, 1]
+    susceptible, ill = odeint(change, start, DAYS, rtol=1e-9, atol=1e-9).T
     # The solver can undershoot zero once the outbreak is over.
-    return ill.clip(min=1e-9)
+    return {"ill": ill.clip(min=1e-9), "total_cases": POPULATION - susceptible[-1]}
 
 
 def main():
-    counts = np.random.default_rng(0).poisson(infected(**TRUTH))
+    counts = np.random.default_rng(0).poisson(simulate(TRUTH)["ill"])
     print(f"An SIR epidemic among {POPULATION} people. Simulated counts, every second day:")
     print(*counts, end="\n\n", flush=True)
 
-    def log_likelihood(parameters):
-        return stats.poisson.logpmf(counts, infected(**parameters)).sum()
-
-    result = sale.infer(
-        log_likelihood, prior=PRIOR, log_scale=list(PRIOR), pass_as="dict", budget=200, seed=0
-    )
+    model = sale.Simulator(simulate, sale.likelihoods.Poisson(counts, output="ill"))
+    result = sale.infer(model, prior=PRIOR, log_scale=list(PRIOR), pass_as="dict", seed=0)
 
     # The summary opens with a table: a header, then a row for each parameter.
     lines = result.summary().splitlines()
