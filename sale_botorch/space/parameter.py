@@ -30,6 +30,8 @@ EDGE_FRACTION = 1e-3
 FAR_BOUND = 1e3
 # No likelihood makes up for a prior that has fallen by this many nats, so the box ends there.
 MAX_PRIOR_DROP = 1e9
+# A prior that ends within this many nats of its top has an edge that its support does not declare.
+EDGE_DROP = 20
 # Points at which a prior is probed for such a fall, and for gaps in its support.
 GRID_SIZE = 1025
 # Some of SciPy's quantiles each take a root of an integral, so only this many place those points.
@@ -278,5 +280,9 @@ class Parameter:
             typical = (x >= self.typical[0]) & (x <= self.typical[1])
             keep = finite & (typical | (values > values[finite].max() - MAX_PRIOR_DROP))
         first, last = np.flatnonzero(keep)[[0, -1]]
-        self.reach = (float(x[first]), float(x[last]))
+        ends = x[[first, last]]
+        for side, (inner, outer) in enumerate([(first, first - 1), (last, last + 1)]):
+            if 0 <= outer < len(x) and values[inner] > values[finite].max() - EDGE_DROP:
+                ends[side] = prior.edge_between(x[inner], x[outer])
+        self.reach = (float(ends[0]), float(ends[1]))
         self.has_gaps = not finite[first:last].all()

@@ -38,6 +38,7 @@ def mass(space, up_to=INF):
 # Each with a point and the mass below it, from a closed form or from the library itself.
 PRIORS = {
     "half-open truncnorm": (stats.truncnorm(0, INF), 1, 0.6827),
+    "undeclared edge": (stats.pearson3(-2), 0, 1 / math.e),
     "histogram": (stats.rv_histogram(([1, 0, 3], [0, 1, 2, 3]), density=True)(loc=1), 3.5, 0.625),
     "make_distribution": (Gamma(a=2.0), 1, 1 - 2 / math.e),
     "shifted and flipped": (3 - 2 * Gamma(a=2.0), 1, 2 / math.e),

@@ -63,6 +63,14 @@ class Law:
                 values[inside] = self.cdf(x[inside])
         return values
 
+    def edge_between(self, inside: float, outside: float) -> float:
+        """The last point of positive density on the way from one point to another."""
+        for _ in range(BISECTIONS):
+            middle = (inside + outside) / 2
+            positive = np.isfinite(self.log_prob(np.array([middle]))).item()
+            inside, outside = (middle, outside) if positive else (inside, middle)
+        return inside
+
 
 def as_tensor(values: object) -> torch.Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
