@@ -1,6 +1,8 @@
 """The calls of one `infer`: starting them, and recording what becomes of each."""
 
 import math
+import signal
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -9,79 +11,72 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from sale_botorch.evaluation.evaluators import Call, Evaluator, Outcome
-from sale_botorch.evaluation.interrupts import uninterrupted
+from sale_botorch.evaluation.calls import Call, Evaluator, Outcome
+from sale_botorch.evaluation.interrupts import SignalLog, Terminated, uninterrupted
+from sale_botorch.evaluation.local import ForkedWorkers
+from sale_botorch.evaluation.outages import Fault, fault_of
 from sale_botorch.loop.record import Evaluation, Query, Step
+from sale_botorch.runs.blame import Blame, has_failed
+from sale_botorch.runs.calls import MAX_CAUSE_LENGTH
+from sale_botorch.runs.continuity import Continuity
 from sale_botorch.runs.progress import Bar
 from sale_botorch.runs.run import Run
 from sale_botorch.runs.sale import public_face
 
-# The run stops if this many calls raise before any returns. A function that raises on half of the
-# box gets that far in one run of 4,000, and these errors do not mean a region at all.
-PATIENCE, TYPO_PATIENCE = 12, 3
-TYPOS = (NameError, AttributeError, TypeError, ImportError, SyntaxError, KeyError)
-MAX_CAUSE_LENGTH = 500
+SAME_NOISE = (
+    "Workers drew the same random numbers, since each has a copy of one seeded generator ({}). Any "
+    "noise in the values therefore repeats. Make the generator inside the function, without a seed "
+    "or with one that depends on the point."
+)
+ENDS_PROCESS = (
+    "log_density has ended its process at some point, as Fortran's STOP does. That call is "
+    "recorded as failed, and calls now run in forked copies of this process."
+)
 
 
 class Dispatcher:
     """Connects a run to its evaluator. Leaving the `with` block ends what is still in flight."""
 
     def __init__(
-        self, run: Run, evaluator: Evaluator, callback: Callable[[Step], Any] | None, shown: bool
+        self,
+        run: Run,
+        evaluator: Evaluator,
+        continuity: Continuity,
+        callback: Callable[[Step], Any] | None,
+        shown: bool,
     ) -> None:
         self._run, self._face, self._evaluator = run, public_face(run), evaluator
-        self._record, self._callback = self._run.record, callback
-        self._budget = self._run.limit or 0
-        self._unanswered = list(self._record.pending)
+        self._record, self._callback, self._budget = run.record, callback, run.limit or 0
+        self._continuity, self._blame = continuity, Blame(run.record, self._budget)
+        self._inherited = list(self._record.pending)
+        self._unanswered = list(self._inherited)
+        self._control: Query | None = None
         self._stop_requested = False
-        # The errors of the first calls. None once a call has returned.
-        self._first_errors: list[BaseException] | None = []
-        self._first_queries: list[Query] = []
+        self._signals = SignalLog()
+        self._signals_before: dict[Query, int] = {}
+        self._streams: dict[str, tuple[Any, ...]] = {}
         self._bar = Bar(shown, self._record.calls, self._budget)
 
     def dispatch(self) -> str:
         """Keep every worker busy until there is a reason to stop, then wait for the last calls."""
-        while True:
-            if not self._evaluator.has_room():
-                self._collect(block=True)
-            elif (stop_reason := self._stop_reason()) is None:
-                self._start_call()
-                self._collect(block=False)
-            elif self._evaluator.calls:
-                self._collect(block=True)
-            else:
-                self._bar.end(stop_reason, self._record.best)
-                return stop_reason
-
-    def _stop_reason(self) -> str | None:
-        """Why no further call should start, or None."""
-        if self._stop_requested:
-            return "callback"
-        if not self._unanswered and self._run.settled():
-            return "tolerance"
-        spent = self._record.calls + len(self._evaluator.calls) >= self._budget
-        return "budget" if spent else None
-
-    def _start_call(self) -> None:
-        """Start a call: one that an earlier job left in flight, or else at a new point."""
-        query = self._unanswered.pop(0) if self._unanswered else self._run.ask(1)[0]
-        if len(self._first_queries) < PATIENCE:
-            self._first_queries.append(query)
-        self._bar.begin(query.branch, self._record.best)
-        self._evaluator.submit(query, self._run.argument(query))
-
-    def _collect(self, block: bool) -> None:
-        """Record the calls that have ended, then check and report them."""
-        steps = [self._store(call) for call in self._evaluator.finished(block)]
-        self._check_first_calls()
-        if self._callback is None:
-            return
-        for step in steps:
-            answer = self._callback(step)
-            # Only a real True stops the run, not the count that a `write` happens to return.
-            if isinstance(answer, np.generic | torch.Tensor) and answer.ndim == 0:
-                answer = answer.item()
-            self._stop_requested |= answer is True
+        self._continuity.save()
+        with self._signals.listening():
+            self._try_suspects()
+            while True:
+                if self._control is not None or not self._evaluator.has_room():
+                    self._collect(block=True)
+                elif self._blame.needs_control and not self._stop_requested:
+                    self._control = self._blame.control()
+                    self._start(self._control)
+                elif (stop_reason := self._stop_reason()) is None:
+                    self._start(
+                        self._unanswered.pop(0) if self._unanswered else self._run.ask(1)[0]
+                    )
+                elif self._evaluator.calls:
+                    self._collect(block=True)
+                else:
+                    self._bar.end(stop_reason, self._record.best)
+                    return stop_reason
 
     def __enter__(self) -> Self:
         return self
@@ -89,39 +84,158 @@ class Dispatcher:
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         try:
             if error is not None:
-                self._salvage(wait=isinstance(error, Exception) and not self._first_errors)
+                self._salvage(error)
         finally:
+            for call in self._evaluator.calls:
+                self._continuity.unmark(call.query)
             self._evaluator.close()
             self._bar.close()
+            self._continuity.close()
 
-    def _salvage(self, wait: bool) -> None:
+    @property
+    def _spent(self) -> bool:
+        return self._record.calls + len(self._evaluator.calls) >= self._budget
+
+    def _stop_reason(self) -> str | None:
+        """Why no further call should start, or None."""
+        if self._stop_requested:
+            return "callback"
+        if not self._unanswered and self._run.settled():
+            return "tolerance"
+        return "budget" if self._spent else None
+
+    def _try_suspects(self) -> None:
+        """Call the points at which two jobs have died in a child process, to see who is to blame.
+
+        A job that was killed leaves the same traces as one that its function ended.
+        """
+        own, known = self._evaluator, self._continuity.known
+        suspects = list(filter(self._continuity.is_marked, self._unanswered))
+        if not (own.fragile and ForkedWorkers.available and (suspects or known.ends_process)):
+            return
+        self._evaluator = ForkedWorkers(own.function, 1, own.timeout)
+        for query in suspects:
+            while query in self._unanswered and not (self._spent or self._stop_requested):
+                self._unanswered.remove(query)
+                self._start(query)
+                while self._evaluator.calls:
+                    self._collect(block=True)
+        if known.ends_process:
+            own.has_room()
+            self._evaluator.workers = own.workers
+            warnings.warn(ENDS_PROCESS, stacklevel=4)
+        else:
+            self._evaluator.close()
+            self._evaluator = own
+
+    def _start(self, query: Query) -> None:
+        self._blame.started(query)
+        self._signals_before[query] = len(self._signals.received)
+        self._bar.begin(query.branch, self._record.best)
+        if self._evaluator.fragile and query in self._inherited:
+            self._continuity.mark(query)
+        try:
+            self._evaluator.submit(query, self._run.argument(query))
+        except BaseException:
+            self._continuity.unmark(query)
+            raise
+        self._collect(block=False)
+
+    def _collect(self, block: bool) -> None:
+        """Record the calls that have ended, then check and report them."""
+        steps = [self._settle(call) for call in self._evaluator.finished(block)]
+        if verdict := self._blame.never_worked(self._evaluator.calls):
+            self._withdraw(verdict[0])
+            raise verdict[1]
+        if self._callback is None:
+            return
+        for step in filter(None, steps):
+            answer = self._callback(step)
+            # Only a real True stops the run, not the count that a `write` happens to return.
+            if isinstance(answer, np.generic | torch.Tensor) and answer.ndim == 0:
+                answer = answer.item()
+            self._stop_requested |= answer is True
+
+    def _salvage(self, error: BaseException) -> None:
         """Keep the values of other calls when the run ends early.
 
         Failures are left pending, since what ended the run may have caused them.
         """
+        wait = isinstance(error, Exception) and not self._blame.only_errors
+        # If the checkpoint's disk is full, that is the likely cause of the latest failures too.
+        full = error is not self._blame.cause and fault_of(error, str(error)) is Fault.RESOURCE
+        with suppress(Exception):
+            if self._blame.outage_shown or full:
+                self._withdraw(self._blame.streak)
         with suppress(Exception):
             while True:
                 for call in self._evaluator.finished(block=wait):
-                    if call.outcome is not None and call.outcome.failure is None:
-                        with suppress(Exception):
-                            self._store(call)
-                    if call in self._evaluator.calls:
-                        self._evaluator.calls.remove(call)
+                    with suppress(Exception), uninterrupted():
+                        if not has_failed(evaluation := self._take(call)):
+                            self._store(call, evaluation)
                 if not (wait and self._evaluator.calls):
                     return
 
-    def _store(self, call: Call) -> Step:
-        outcome = call.outcome
+    def _settle(self, call: Call) -> Step | None:
+        """Record a call that has ended, unless its failure is not its point's fault."""
+        query, outcome = call.query, call.outcome
         assert outcome is not None
         with uninterrupted():
-            self._evaluator.calls.remove(call)
-            if outcome.error is None:
-                self._first_errors = None
-            elif self._first_errors is not None:
-                self._first_errors.append(outcome.error)
-            evaluation = self._read(call, outcome)
-            self._run.add([evaluation])
-        self._bar.advance(self._record.best)
+            is_control = query is self._control
+            self._control = None if is_control else self._control
+            evaluation = self._take(call)
+            if not has_failed(evaluation):
+                return self._store(call, evaluation)
+            excused = self._was_signalled(query) or self._blame.excuses(query, outcome)
+            if is_control:
+                if error := self._blame.control_failed(str(evaluation.failure), outcome.error):
+                    raise error
+            elif excused:
+                self._unanswered.insert(0, query)
+            else:
+                forked = isinstance(self._evaluator, ForkedWorkers)
+                self._continuity.known.ends_process |= forked and outcome.died
+                return self._store(call, evaluation)
+        return None
+
+    def _take(self, call: Call) -> Evaluation:
+        """Take an ended call from the evaluator, and read it."""
+        query, outcome = call.query, call.outcome
+        assert outcome is not None
+        self._evaluator.calls.remove(call)
+        self._continuity.unmark(query)
+        if outcome.died and self._evaluator.fragile:
+            self._continuity.mark(query)
+        if outcome.failure is None:
+            self._continuity.call_ended()
+            evaluation = self._run.read(query, outcome.returned)
+        else:
+            cause = outcome.failure[:MAX_CAUSE_LENGTH]
+            evaluation = Evaluation(query.x, math.nan, None, query.branch, cause)
+        return replace(evaluation, details={**query.details, "call_seconds": outcome.seconds})
+
+    def _was_signalled(self, query: Query) -> bool:
+        """Whether the job got a signal during a failed call. Ends the run if that was its aim."""
+        received = self._signals.received[self._signals_before[query] :]
+        if received and self._signals.raised is not None:
+            raise self._signals.raised
+        if signal.SIGTERM in received:
+            raise Terminated("SIGTERM ended a call, which is made again when the run is resumed.")
+        return bool(received)
+
+    def _store(self, call: Call, evaluation: Evaluation) -> Step | None:
+        assert call.outcome is not None
+        if not has_failed(evaluation) and call.query not in self._record.pending:  # a control call
+            if self._blame.outage_shown:
+                self._withdraw(self._blame.streak)
+            if self._spent:
+                self._blame.ended(call.query, evaluation, None)
+                return None
+        self._blame.ended(call.query, evaluation, call.outcome.error)
+        self._run.add([evaluation])
+        self._note_streams(call.outcome)
+        self._continuity.save()
+        self._bar.advance(self._record.calls, self._record.best)
         return Step(
             calls=self._record.calls,
             budget=self._budget,
@@ -134,30 +248,17 @@ class Dispatcher:
             run=self._face,
         )
 
-    def _read(self, call: Call, outcome: Outcome) -> Evaluation:
-        query = call.query
-        if outcome.failure is None:
-            evaluation = self._run.read(query, outcome.returned)
-        else:
-            cause = outcome.failure[:MAX_CAUSE_LENGTH]
-            evaluation = Evaluation(query.x, math.nan, None, query.branch, cause)
-        return replace(evaluation, details={**query.details, "call_seconds": outcome.seconds})
+    def _withdraw(self, failures: list[Evaluation]) -> None:
+        if keys := {failure.key for failure in failures}:
+            self._run.withdraw([row for row in self._record.evaluations if row.key in keys])
 
-    def _check_first_calls(self) -> None:
-        """Raise the user's own error if the function has only ever raised."""
-        if not (errors := self._first_errors):
-            return
-        untested = len(errors) == self._record.calls
-        typo = untested and all(isinstance(error, TYPOS) for error in errors)
-        patience = TYPO_PATIENCE if typo else PATIENCE
-        # Failures tend to come back at once, while the calls that work are still running.
-        if any(call.query in self._first_queries[:patience] for call in self._evaluator.calls):
-            return
-        if len(errors) >= (min(patience, self._budget) if untested else patience):
-            self._run.withdraw(self._record.evaluations[-len(errors) :])
-            errors[0].add_note(
-                f"The run stopped because its first {len(errors)} calls of log_density all failed; "
-                "they are not recorded. If the function is meant to fail on most of the box, give "
-                "an x0 where it works, or return -inf there."
-            )
-            raise errors[0]
+    def _note_streams(self, outcome: Outcome) -> None:
+        """Warn once if two generators have drawn from the same state."""
+        for state, generator in outcome.streams.items():
+            note = SAME_NOISE.format(generator[-1])
+            if (
+                self._streams.setdefault(state, generator) != generator
+                and note not in self._run.notes
+            ):
+                self._run.notes.append(note)
+                warnings.warn(note, stacklevel=2)

@@ -18,6 +18,7 @@ from sale_botorch.loop.config import Config
 from sale_botorch.loop.record import Step
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.runs.arguments import open_run
+from sale_botorch.runs.continuity import Continuity
 from sale_botorch.runs.dispatch import Dispatcher
 from sale_botorch.runs.run import Run
 from sale_botorch.runs.sale import public_face
@@ -107,12 +108,12 @@ def infer(
     if isinstance(log_density, Simulator):
         comparison = Comparison(space, log_density.likelihood, log_density.nuisance)
     limit = "auto" if budget is None else budget
-    run = open_run(
-        space, comparison, limit, tolerance, seed, x0, data, noise, checkpoint, config, device
-    )
+    continuity = Continuity(evaluator)
+    options = limit, tolerance, seed, x0, data, noise, checkpoint, config, device
+    run = open_run(space, comparison, *options, vet=continuity.vet)
     try:
         try:
-            with Dispatcher(run, evaluator, callback, bool(progress)) as dispatcher:
+            with Dispatcher(run, evaluator, continuity, callback, bool(progress)) as dispatcher:
                 stop_reason = dispatcher.dispatch()
         except KeyboardInterrupt:
             if not run.can_fit():

@@ -39,9 +39,10 @@ class Bar:
         self._phase = PHASES.get(branch, branch)
         self._show(best, self._phase)
 
-    def advance(self, best: float) -> None:
-        self._calls += 1
-        self._bar.update()
+    def advance(self, calls: int, best: float) -> None:
+        """Show the number of recorded calls, which falls if failures are withdrawn."""
+        self._bar.update(calls - self._calls)
+        self._calls = calls
         self._show(best, self._phase)
 
     def end(self, stop_reason: str, best: float) -> None:
