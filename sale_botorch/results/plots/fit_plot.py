@@ -20,6 +20,7 @@ LEVELS = (0.025, 0.5, 0.975)
 LOG_SPAN = 1e3
 # With fewer points than this, a line between them would suggest a curve that is not there.
 FEWEST_FOR_CURVE = 4
+STRIP_POINTS = 58
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,14 @@ def _draw(ax: Axes, series: Series) -> None:
         if series.predictive is not None:
             # Precise data hide their band, so a strip shows them in units of its width.
             strip = ax.inset_axes((0, 1.04, 1, 0.28), sharex=ax)
+            # The layout leaves too little room for an inset, so a blank title claims it.
+            strip.set_in_layout(False)
+            ax.set_title(" ", y=1, pad=STRIP_POINTS)
             strip.axhspan(-1, 1, color=BLUE, alpha=0.2, linewidth=0)
             strip.axhline(0, color=GREY, linewidth=0.6)
             strip.plot(x, _in_band_widths(observed, predictive), **dots)  # type: ignore[arg-type]
             strip.tick_params(labelbottom=False)
-            strip.set_ylabel("residual\n/ band", fontsize=9)
+            strip.set_ylabel("residual", fontsize=9)
     values = np.concatenate(shown)
     if np.nanmin(values) > 0 and np.nanmax(values) > LOG_SPAN * np.nanmin(values):
         ax.set_yscale("log")
