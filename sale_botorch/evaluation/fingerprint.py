@@ -41,7 +41,7 @@ CLASS_MACHINERY = ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__"
 class Fingerprint:
     """A function as it is now.
 
-    A callable with a method `fingerprint()` is known by the string that it returns, and by no more.
+    A callable with a method `fingerprint()` is known by what that returns, and by no more.
 
     Attributes:
         code: The hash of its code and of the values that it refers to, or None if it is unknown.
@@ -110,7 +110,7 @@ class Fingerprint:
         elif isinstance(value, type):
             self._add_class(value)
         elif callable(value) and callable(getattr(value, "fingerprint", None)):
-            self._write(str(value.fingerprint()))
+            self._add(value.fingerprint())
         elif isinstance(value, FunctionType):
             self._add_function(value)
         elif isinstance(value, CodeType):
