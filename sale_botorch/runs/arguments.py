@@ -16,6 +16,7 @@ from sale_botorch.runs import tables
 from sale_botorch.runs.run import Run
 from sale_botorch.space import Space
 from sale_botorch.storage import likelihood as likelihood_file
+from sale_botorch.storage import sidecar
 from sale_botorch.storage.checkpoint import LIKELIHOOD, Checkpoint, find_manifest, read_progress
 
 
@@ -81,6 +82,7 @@ def load_run(
         )
     run = Run(settings, resolve_device(device))
     run.restore(*read_progress(folder, run.settings.space))
+    run.notes += sidecar.read(folder).notes
     return run
 
 
