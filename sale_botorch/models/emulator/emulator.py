@@ -19,7 +19,7 @@ from sale_botorch.models.paths import PathBasis
 _WITNESSES = 32
 # The latest calls join them wherever they lie, so that a step that went wrong shortens the next.
 _LATEST = 2
-_FIT_POINTS, _COMPONENTS = 250, 24
+_FIT_POINTS, _COMPONENTS, _ITERATIONS = 250, 24, 8
 # An output is logged unless that makes its held-out errors larger by more than this many nats.
 _FAVOUR_LOG = 0.05
 
@@ -116,6 +116,11 @@ class Emulator:
         return replace(self, gp=gp, weights=weights, seen=seen)
 
 
+def unfitted_emulator(U: Tensor, F: Tensor, focus: Focus) -> Emulator:
+    """The emulator with the prior's most likely hyperparameters."""
+    return _rescaled(U, F, focus, U.new_zeros(kernel.size(U.shape[-1])), F[0].isfinite())
+
+
 def fit_emulator(
     U: Tensor,
     F: Tensor,
@@ -132,12 +137,16 @@ def fit_emulator(
         start: An earlier answer to start from.
     """
     theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isfinite())
-    for _ in range(1 if start else 2):
-        emulator = Emulator.build(U, F, focus, theta, logged)
-        if not torch.equal(chosen := _choose_scales(emulator, F), logged):
-            emulator, logged = Emulator.build(U, F, focus, theta, chosen), chosen
-        theta = _fit_kernel(emulator, F, theta, feeling)
+    for _ in range(1 if start else 3):
+        emulator = _rescaled(U, F, focus, theta, logged)
+        theta, logged = _fit_kernel(emulator, F, theta, feeling), emulator.scales.logged
     return theta, logged
+
+
+def _rescaled(U: Tensor, F: Tensor, focus: Focus, theta: Tensor, logged: Tensor) -> Emulator:
+    emulator = Emulator.build(U, F, focus, theta, logged)
+    chosen = _choose_scales(emulator, F)
+    return emulator if torch.equal(chosen, logged) else Emulator.build(U, F, focus, theta, chosen)
 
 
 def _choose_scales(emulator: Emulator, F: Tensor) -> Tensor:
@@ -168,4 +177,4 @@ def _fit_kernel(emulator: Emulator, F: Tensor, theta: Tensor, feeling: Feeling |
     targets = gp.factor @ vectors[:, -_COMPONENTS:]
     remoteness = torch.maximum(focus.remoteness(gp.X), focus.wildness(gp.X, Z))
     rows = (len(Z) - 1 - remoteness.flip(0).argsort(stable=True))[:_FIT_POINTS]
-    return kernel.fit_kernel(theta, focus, gp.X[rows], remoteness[rows], targets[rows], weights, 15)
+    return kernel.fit_kernel(theta, focus, gp.X[rows], remoteness[rows], targets[rows], weights, _ITERATIONS)

@@ -9,10 +9,12 @@ from sale_botorch._newton import newton
 from sale_botorch._runtime import normal, seeded, uniform
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.emulator.calls import Calls
-from sale_botorch.models.emulator.emulator import Emulator, fit_emulator
+from sale_botorch.models.emulator.emulator import unfitted_emulator
 from sale_botorch.models.emulator.focus import Focus, high_depth
 
 _CANDIDATES, _ASCENTS = 768, 2
+# The search may waste this many calls, or this share of the others if that is more.
+_LEAST_PATIENCE, _PATIENCE = 8, 0.3
 # A place is ruled out once its outputs miss the data by this many times the emulator's error.
 _RULED_OUT = 2.0
 # The known posterior reaches this many times the usual distance to k + 1 high calls.
@@ -35,7 +37,7 @@ def patience_left(calls: Calls) -> int:
     later = torch.arange(len(calls.y), device=calls.y.device) > calls.high.int().argmax()
     low = calls.y[later & ~calls.high]
     wasted = int((low < low.cummax(0).values).sum()) if len(low) else 0
-    return 2 * calls.U.shape[-1] + 8 - wasted
+    return max(_LEAST_PATIENCE, int(_PATIENCE * (len(calls.y) - len(low)))) - wasted
 
 
 def find_lead(calls: Calls, pending: Tensor, domain: Domain) -> Lead | None:
@@ -48,8 +50,8 @@ def find_lead(calls: Calls, pending: Tensor, domain: Domain) -> Lead | None:
     target, top, height = calls.target, calls.X[best], calls.y[best]
     thinned, margin = calls[known.thinned()], high_depth(len(top))
     focus = Focus.of(thinned.U, None, len(top))
-    fitted = fit_emulator(thinned.U, thinned.F, focus, thinned.feeling)
-    emulator = Emulator.build(thinned.U, thinned.F, focus, *fitted)
+    # Hyperparameters fitted to so few calls would flatter it, so it keeps those of the prior.
+    emulator = unfitted_emulator(thinned.U, thinned.F, focus)
     fall = thinned.sensitivity(emulator).fall
     for u in target.inputs(pending):
         emulator = emulator.extended(u)
