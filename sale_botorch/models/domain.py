@@ -2,29 +2,28 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.special import log_ndtr
+from torch.special import log_ndtr, ndtr
 
-from sale_botorch.models.feasibility import Feasibility, learn_feasibility
-from sale_botorch.models.frozen import FrozenGP
-from sale_botorch.models.observations import Observations
+from sale_botorch.models.cliff import Cliff
+from sale_botorch.models.feasibility import Feasibility
 
 Mask = Callable[[Tensor], Tensor]
-
-# A value lies beyond a cliff if it is this many times deeper than the high points reach, where the
-# GP's mean is still high. It takes a few such values to make an edge.
-_CLIFF_DEPTH, _CLIFF_POINTS = 20, 2
 
 
 @dataclass(frozen=True)
 class Domain:
-    """The unit cube, less what is ruled out in advance or has been learned to be infeasible."""
+    """The unit cube, less what is ruled out in advance or has been learned to be infeasible.
+
+    Beyond a `cliff` the density is not zero, but lower than the belief's by `drop`.
+    """
 
     allowed: Mask | None = None
     feasibility: Feasibility | None = None
+    cliff: Cliff | None = None
 
     @property
     def whole(self) -> bool:
@@ -42,25 +41,23 @@ class Domain:
         return inside if self.feasibility is None else inside & self.feasibility.contains(U)
 
     def log_probability(self, U: Tensor) -> Tensor:
-        """The log probability that the density is positive at each point."""
+        """The log probability that the density is positive at each point, less a likely drop."""
         if self.feasibility is None:
             inside = torch.zeros_like(U[..., 0])
         else:
             inside = log_ndtr(self.feasibility.margin(U))
+        if self.cliff is not None:
+            inside = inside + self.cliff.log_share(U)
         return inside.masked_fill(~self.permits(U), -math.inf)
 
+    def drop(self, U: Tensor) -> Tensor:
+        """How far the log density lies below the belief's at each point."""
+        return torch.zeros_like(U[..., 0]) if self.cliff is None else self.cliff.depth(U)
 
-def learn_domain(observations: Observations, gp: FrozenGP, allowed: Mask | None) -> Domain:
-    """The domain that the observations show, given the GP of their finite values.
-
-    A penalty such as -1e10 is finite, so the GP all but ignores it as noise and carries on
-    smoothly. Where that leaves mass on such values, they count as zero density.
-    """
-    depth = gp.y.max() - gp.noise.level
-    deep = gp.y < gp.noise.level - _CLIFF_DEPTH * depth
-    if gp.noise.slope > 0 and (deep & (gp.fitted > gp.noise.level)).sum() >= _CLIFF_POINTS:
-        # The GP's rows are the finite observations, in order.
-        y, beyond = observations.y.clone(), deep & (gp.fitted > gp.y / 2)
-        y[y.isfinite().nonzero().squeeze(-1)[beyond]] = -math.inf
-        observations = replace(observations, y=y)
-    return Domain(allowed, learn_feasibility(observations))
+    def doubt(self, U: Tensor) -> Tensor:
+        """The share of each of `s x d` draws that a wrong edge or cliff may have put astray."""
+        doubt = torch.zeros_like(U[..., 0]) if self.cliff is None else self.cliff.doubt(U)
+        if self.feasibility is None:
+            return doubt
+        margin = self.feasibility.margin(U)
+        return doubt + ndtr(-margin.abs()) / ndtr(margin).clamp_min(0.1)

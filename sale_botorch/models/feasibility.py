@@ -13,32 +13,28 @@ from sale_botorch.models.frame import read_frame
 from sale_botorch.models.observations import Observations
 
 # The classifier costs the cube of this. Past it, the points nearest to the other class are kept.
-_MAX_POINTS = 300
-_SWEEPS = 25
+_MAX_POINTS = 200
+# EP ends early once no point's held-out probability moves by more than this.
+_SWEEPS, _SETTLED = 25, 0.01
 _DAMPING = 0.6
 # Latent noise: the edge is taken to be sharp to about this share of the posterior's width.
 _BLUR = 0.005
 # Failures make a region only if that explains them better than chance by this many nats.
 _EVIDENCE_FOR_REGION = 6.0
+# The weight of the kernel's short-range term, where there are patches that the rest cannot follow.
+_PATCHY = 1.0
 
 
-def _kernel(A: Tensor, B: Tensor) -> Tensor:
+def _correlation(A: Tensor, B: Tensor, patchy: float) -> Tensor:
     """Planes first, then quadrics, then anything smooth, on whitened points."""
-    dim = A.shape[-1]
-    inner = A @ B.mT
-    square_distance = A.square().sum(-1, keepdim=True) + B.square().sum(-1) - 2 * inner
-    smooth = (-square_distance / (3 * dim)).clamp_min(-300).exp()
-    return 2 + inner / dim + 0.1 * (inner / dim).square() + 0.1 * smooth
-
-
-def _prior_variance(Z: Tensor) -> Tensor:
-    inner = Z.square().mean(-1)
-    return 2.1 + inner + 0.1 * inner.square()
-
-
-def _correlation(A: Tensor, B: Tensor) -> Tensor:
+    inner, left, right = A @ B.mT / A.shape[-1], A.square().mean(-1, True), B.square().mean(-1)
+    distance = left + right - 2 * inner
+    kernel = 2 + inner + 0.1 * inner.square() + 0.1 * (distance / -3).clamp_min(-300).exp()
+    if patchy:
+        kernel = kernel + patchy * (-2 * distance).clamp_min(-300).exp()
     # Only the sign of the latent matters, and unit variance keeps far points well scaled.
-    return _kernel(A, B) * _prior_variance(A).rsqrt().unsqueeze(-1) * _prior_variance(B).rsqrt()
+    first, second = ((2.1 + patchy + own + 0.1 * own.square()).rsqrt() for own in (left, right))
+    return kernel * first * second
 
 
 @dataclass(frozen=True)
@@ -50,9 +46,14 @@ class Feasibility:
     points: Tensor
     weights: Tensor
     projection: Tensor
+    patchy: float
+
+    def whiten(self, U: Tensor) -> Tensor:
+        """`... x d` points in the classifier's frame."""
+        return (U - self.centre) @ self.whitening
 
     def _cross(self, U: Tensor) -> Tensor:
-        return _correlation((U - self.centre) @ self.whitening, self.points)
+        return _correlation(self.whiten(U), self.points, self.patchy)
 
     def contains(self, U: Tensor) -> Tensor:
         """Whether `... x d` points are more likely feasible than not."""
@@ -79,17 +80,43 @@ def learn_feasibility(observations: Observations) -> Feasibility | None:
     if good.all():
         return None
     frame = read_frame(observations.X[good], observations.y[good])
-    whitening = frame.whitening()
-    Z = (observations.X - frame.centre) @ whitening
-    rate = failed.double().mean()
-    chance = torch.where(failed, rate, 1 - rate).log()
-    if len(Z) > _MAX_POINTS:
+    region, gain = _classify(observations.X, good, failed, frame.centre, frame.whitening())
+    return None if (good | failed).all() and gain < _EVIDENCE_FOR_REGION else region
+
+
+def classify(X: Tensor, inside: Tensor, centre: Tensor, whitening: Tensor) -> Feasibility:
+    """The region that holds those of the `n x d` points that are flagged, in a given frame."""
+    return _classify(X, inside, torch.zeros_like(inside), centre, whitening)[0]
+
+
+def _classify(
+    X: Tensor, good: Tensor, failed: Tensor, centre: Tensor, whitening: Tensor
+) -> tuple[Feasibility, float]:
+    """The region, and the nats by which it predicts the outcomes better than chance does."""
+    Z, rate = (X - centre) @ whitening, failed.to(X).mean()
+    if len(Z) > _MAX_POINTS and good.any() and not good.all():
         rows = _informative_rows(Z, good)
-        Z, good, failed, chance = Z[rows], good[rows], failed[rows], chance[rows]
-    weights, projection, held_out = _propagate(_correlation(Z, Z), good, failed)
-    if (good | failed).all() and (held_out - chance).sum() < _EVIDENCE_FOR_REGION:
-        return None
-    return Feasibility(frame.centre, whitening, Z, weights, projection)
+        Z, good, failed = Z[rows], good[rows], failed[rows]
+    chance, found = torch.where(failed, rate, 1 - rate).log().sum(), []
+    # At first the failures are taken to be mostly random, and then hardly ever.
+    for patchy, at_random in ((0.0, rate / 4), (0.0, 0 * rate), (_PATCHY, 0 * rate)):
+        if found and not (patchy or failed.any()):
+            continue
+        K = _correlation(Z, Z, patchy)
+        weights, projection, held_out = _propagate(K, good, failed, at_random)
+        region = Feasibility(centre, whitening, Z, weights, projection, patchy)
+        found.append((region, float(held_out.sum() - chance)))
+        if not _huddled(Z, ~good & (K @ weights > 0), good):
+            break
+    return max(found, key=lambda one: one[1])
+
+
+def _huddled(Z: Tensor, strays: Tensor, good: Tensor) -> bool:
+    """Whether bad points left inside the region lie closer together than chance would have it."""
+    if strays.sum() < 2:
+        return False
+    nearest = torch.cdist(Z[strays], Z).topk(2, largest=False).indices[:, 1]
+    return bool((~good[nearest]).sum() >= max(2, 0.4 * len(nearest)))
 
 
 def _informative_rows(Z: Tensor, good: Tensor) -> Tensor:
@@ -109,12 +136,14 @@ def _nearest(others: Tensor, Z: Tensor) -> Tensor:
     return torch.cdist(Z, others).amin(-1)
 
 
-def _propagate(K: Tensor, good: Tensor, failed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _propagate(
+    K: Tensor, good: Tensor, failed: Tensor, rate: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Parallel EP. Gives the predictive weights, the variance's factor, and held-out log scores."""
     sign = torch.where(good, 1.0, -1.0).to(K)
     precision, shift = torch.zeros_like(sign), torch.zeros_like(sign)
     mean, variance, eye = torch.zeros_like(sign), K.diagonal(), torch.diag(torch.ones_like(sign))
-    rate = failed.to(K).mean() / 4
+    before = torch.zeros_like(sign)
     for _ in range(_SWEEPS):
         cavity_variance = 1 / (1 / variance - precision).clamp_min(1e-3)
         cavity_mean = cavity_variance * (mean / variance - shift)
@@ -137,6 +166,9 @@ def _propagate(K: Tensor, good: Tensor, failed: Tensor) -> tuple[Tensor, Tensor,
         half = torch.linalg.solve_triangular(factor, root.unsqueeze(-1) * K, upper=False)
         variance = (1 - half.square().sum(0)).clamp_min(1e-10)
         mean = K @ shift - half.mT @ (half @ shift)
+        if (log_mass.exp() - before).abs().max() < _SETTLED:
+            break
+        before = log_mass.exp()
     projection = torch.linalg.solve_triangular(factor, torch.diag(root), upper=False)
     weights = shift - projection.mT @ (half @ shift)
     return weights, projection, log_mass + good * torch.log1p(-rate)

@@ -9,7 +9,8 @@ from torch import Generator, Tensor
 
 from sale_botorch._runtime import even_rows
 from sale_botorch.models.belief import Probe
-from sale_botorch.models.domain import Domain, Mask, learn_domain
+from sale_botorch.models.domain import Domain, Mask
+from sale_botorch.models.feasibility import learn_feasibility
 from sale_botorch.models.frozen import FrozenGP, Projection
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.paths import PathBasis, mean_curvature
@@ -92,7 +93,7 @@ class GPBelief(FrozenGP):
         return self.extended(new.X[0], new.y[0] - self.offset, new.noise_var[0])
 
     def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
-        return learn_domain(observations, self, allowed)
+        return Domain(allowed, learn_feasibility(observations))
 
 
 def variance_reduction(

@@ -1,0 +1,236 @@
+"""Fitting a GP to the smooth piece of a log density that has a cliff.
+
+The values beyond the cliff are raised by their drop, or set aside, before the GP sees them. Which
+those are is kept in the learner's memory, beside the hyperparameters.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from sale_botorch.models.cliff import Cliff
+from sale_botorch.models.domain import Domain, Mask
+from sale_botorch.models.frame import Frame, high_level, read_frame
+from sale_botorch.models.gp_belief import GPBelief
+from sale_botorch.models.noise import JITTER
+from sale_botorch.models.observations import Observations
+from sale_botorch.models.sides import Smooth, Split
+
+Memory = dict[str, Tensor]
+
+# For each finite value: whether it lies beyond, what it is raised by, and the variance of that.
+_SIDES = "cliff.sides"
+# The count of values at the last search, and the nats by which the cliff led then.
+_SEARCH = "cliff.search"
+# A raised value is set aside if it is less sure than this variance, or if it would top the best
+# value by this many nats and so draw the GP's frame away from the posterior.
+_VAGUE, _ABOVE_BEST = 1.0, 4.0
+# A search is worth its time if the GP misses a value of the bulk by this many nats, and the data
+# have grown by the first factor since the last one. The second applies if values contradict it.
+_ROUGH, _GROWTH, _URGENT_GROWTH = 0.7, 1.3, 1.08
+# Nats of evidence: what a cliff must gain, what a GP loses that takes two values of the bulk for
+# noise, and the lead beyond which a smooth fit is not tried again.
+_MARGIN, _CONTRADICTED, _DECISIVE = 8.0, 30.0, 40.0
+# A GP bent by a cliff has put it down to noise. The search allows no more than this nugget, or
+# this share of the fitted one, and this slope.
+_NUGGET, _NUGGET_SHARE, _SLOPE = 1e-3, 1 / 30, 0.07
+# The stiff prior's departure from a quadratic, in units of the frame's fall.
+_STIFF = 0.05
+
+
+def levelled(data: Observations, memory: Memory) -> Observations:
+    """The finite values as the GP of the upper piece takes them."""
+    data = data.finite()
+    if _SIDES not in memory:
+        return data
+    _, shift, variance = memory[_SIDES].unbind(-1)
+    data = data[: len(shift)]
+    raised = replace(data, y=data.y + shift, noise_var=data.noise_var + variance)
+    return raised[_useful(raised.y, variance, data.y.max())]
+
+
+def _useful(raised: Tensor, variance: Tensor, best: Tensor | float) -> Tensor:
+    return (variance == 0) | ((variance < _VAGUE) & (raised < best + _ABOVE_BEST))
+
+
+class CliffBelief(GPBelief):
+    """A GP of the upper piece. The cliff reaches the samplers through its domain."""
+
+    cliff: Cliff
+    top: float
+
+    @classmethod
+    def of(cls, gp: GPBelief, cliff: Cliff, top: float) -> Self:
+        """`gp` with a cliff, where `top` is the best value as it was returned."""
+        made = cls(gp.prior, gp.noise, gp.X, gp.y, gp.variances, gp.offset, gp.bounds, gp.factor)
+        made.cliff, made.top = cliff, top
+        return made
+
+    def _read(self, new: Observations) -> tuple[Tensor, Observations, Tensor]:
+        mean, value, sd = super().forecast(new).unsqueeze(-1)
+        # The noise is that of the value itself, so that a low one is not called fallen lightly.
+        variance = torch.maximum(sd.square(), self.noise(value - self.offset))
+        odds, shift, doubt = self.cliff.read(new.X, mean - value, variance)
+        return odds, replace(new, y=new.y + shift, noise_var=new.noise_var + doubt), doubt
+
+    def forecast(self, new: Observations) -> Tensor:
+        return super().forecast(self._read(new)[1])
+
+    def conditioned(self, new: Observations) -> Self:
+        odds, raised, doubt = self._read(new)
+        gp, cliff = self, self.cliff.given(new.X, odds)
+        if _useful(raised.y, doubt, self.top):
+            gp = super().conditioned(raised)
+        else:
+            cliff = replace(cliff, aside=torch.cat([cliff.aside, new.X]))
+        return self.of(gp, cliff, max(self.top, float(new.y)))
+
+    def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
+        return replace(super().domain(observations, allowed), cliff=self.cliff)
+
+
+class _Fit(NamedTuple):
+    gp: GPBelief
+    memory: Memory
+    split: Split
+
+
+@dataclass(frozen=True)
+class CliffFitter:
+    """Decides between one smooth GP and a GP with a cliff, by their evidence.
+
+    Args:
+        data: The finite evaluations.
+        optimise: Fits the GP of `levelled` data from a memory, and gives its hyperparameters.
+        build: Makes that GP from a memory as it is.
+        infer_noise: Whether the GP's nugget is real noise.
+    """
+
+    data: Observations
+    optimise: Callable[[Memory], Memory]
+    build: Callable[[Memory], GPBelief]
+    infer_noise: bool
+
+    def fit(self, memory: Memory) -> tuple[GPBelief, Memory]:
+        """The new belief, and what `restore` needs."""
+        searched, lead = memory[_SEARCH].tolist() if _SEARCH in memory else (0, 0.0)
+        hyperparameters = {k: v for k, v in memory.items() if k not in (_SIDES, _SEARCH)}
+        sides = self._followed(memory) if _SIDES in memory else {}
+        best, growth = self._fitted(hyperparameters, sides), len(self.data) / max(searched, 1)
+        # Only a GP that may take low values for noise is ours to second-guess.
+        if best.gp.noise.slope > 0 and growth >= _URGENT_GROWTH:
+            doubtful = growth >= _GROWTH and (self._rough(best.gp) or (sides and lead < _DECISIVE))
+            if doubtful or self._contradicted(best.gp):
+                searched, (best, lead) = len(self.data), self._contest(best, lead)
+        memory = best.memory | {_SEARCH: self.data.y.new_tensor([searched, lead])}
+        return self._belief(best), memory if searched else best.memory
+
+    def restore(self, memory: Memory) -> GPBelief:
+        """The belief that `fit` gave with this memory."""
+        return self._belief(self._judged(memory))
+
+    def _contest(self, held: _Fit, lead: float) -> tuple[_Fit, float]:
+        """The best of the present fit, one with a new split and one with none, and its lead."""
+        rivals, split = [held], self._search(held.gp)
+        other = not torch.equal(split.fallen, held.split.fallen)
+        if other and split.drop is not None and split.score > self._merit(held) - _MARGIN:
+            rivals.append(self._fitted({}, self._sides(split)))
+        if _SIDES in held.memory and lead < _DECISIVE:
+            rivals.append(self._fitted({}, {}))
+        best = max(rivals, key=self._merit)
+        smooth = [self._merit(fit) for fit in rivals if _SIDES not in fit.memory]
+        return best, self._merit(best) - smooth[0] if smooth else lead
+
+    def _merit(self, fit: _Fit) -> float:
+        cost = _MARGIN * (_SIDES in fit.memory) + _CONTRADICTED * self._contradicted(fit.gp)
+        return (fit.split.score or self._smooth(fit.gp).split(fit.split.fallen).score) - cost
+
+    def _fitted(self, hyperparameters: Memory, sides: Memory) -> _Fit:
+        return self._judged(self.optimise(hyperparameters | sides) | sides)
+
+    def _judged(self, memory: Memory) -> _Fit:
+        gp, nothing = self.build(memory), torch.zeros_like(self.data.y)
+        if _SIDES not in memory:
+            # Its evidence is left for `_merit`, since most runs never ask.
+            return _Fit(gp, memory, Split(nothing > 0, None, nothing, nothing, nothing, 0.0))
+        return _Fit(gp, memory, self._smooth(gp).split(memory[_SIDES][:, 0] > 0))
+
+    def _belief(self, fit: _Fit) -> GPBelief:
+        if (drop := fit.split.drop) is None:
+            return fit.gp
+        (_, shift, variance), data = fit.memory[_SIDES].unbind(-1), self.data
+        aside, frame = data.X[~_useful(data.y + shift, variance, data.y.max())], self._frame
+        cliff = Cliff.between(data.X, fit.split.odds, drop, frame.centre, frame.whitening(), aside)
+        return CliffBelief.of(fit.gp, cliff, float(data.y.max()))
+
+    def _followed(self, memory: Memory) -> Memory:
+        """The sides of all the values, from those of the earlier ones."""
+        gp, known = self.build(memory), memory[_SIDES][:, 0] > 0
+        new = self.data[len(known) :]
+        fallen, values = known, new.y - gp.offset
+        if len(new):
+            sd = (gp.sd(new.X).square() + gp.noise(values, new.noise_var)).sqrt()
+            fallen = torch.cat([known, gp.mean(new.X) - values > 3 * sd])
+        smooth = self._smooth(gp)
+        return self._sides(smooth.improved(smooth.split(fallen)))
+
+    def _sides(self, split: Split) -> Memory:
+        if split.drop is None:
+            return {}
+        return {_SIDES: torch.stack([split.fallen.to(split.shift), split.shift, split.doubt], -1)}
+
+    def _search(self, gp: GPBelief) -> Split:
+        """The best split under two priors: nearly a quadratic, and the GP's own with less noise."""
+        own = self._smooth(gp, strict=True)
+        Z, y, fall = own.Z, self.data.y - self.data.y.max(), self._frame.fall
+        inner, dim = Z @ Z.mT, Z.shape[-1]
+        bumps = (-torch.cdist(Z, Z).square() / (4.5 * dim)).clamp_min(-300).exp()
+        kernel = fall**2 * ((dim + 3) ** 2 + inner + 0.1 * inner.square() + _STIFF**2 * bumps)
+        noise = self._noise(gp, strict=True) + JITTER * kernel.diagonal()
+        stiff = Smooth(Z, y + fall * inner.diagonal() / 2, kernel + torch.diag(noise))
+        found = []
+        for smooth in (stiff, own):
+            starts = map(smooth.split, (smooth.under_envelope(), smooth.under_step()))
+            found.append(smooth.improved(max(starts, key=lambda split: split.score)))
+        return max(found, key=lambda split: split.score)
+
+    @property
+    def _frame(self) -> Frame:
+        return read_frame(self.data.X, self.data.y)
+
+    def _noise(self, gp: GPBelief, strict: bool) -> Tensor:
+        changes: dict[str, Any] = {"slope": gp.noise.slope.clamp_max(_SLOPE)}
+        if strict and not self.infer_noise:
+            changes["nugget"] = (gp.noise.nugget * _NUGGET_SHARE).clamp_min(_NUGGET)
+        law = replace(gp.noise, **changes) if strict else gp.noise
+        return law(self.data.y - gp.offset, self.data.noise_var)
+
+    def _smooth(self, gp: GPBelief, strict: bool = False) -> Smooth:
+        embedded, frame = gp.prior.embed(self.data.X), self._frame
+        kernel = gp.prior.covariance(embedded, embedded)
+        noise = self._noise(gp, strict) + 10 * JITTER * kernel.diagonal()
+        residuals = self.data.y - gp.offset - embedded[1] @ gp.prior.trend_mean
+        Z = (self.data.X - frame.centre) @ frame.whitening()
+        return Smooth(Z, residuals, kernel + torch.diag(noise))
+
+    def _rough(self, gp: GPBelief) -> bool:
+        """Whether the others mispredict a value of the bulk, once they could fix a quadratic."""
+        count, dim = gp.X.shape
+        if (gp.y >= high_level(gp.y, dim)).sum() < min(math.comb(dim + 2, 2), count // 2) + dim + 4:
+            return False
+        errors = gp.mean_weights[1] / torch.cholesky_inverse(gp.factor).diagonal()
+        return bool((errors.abs() > _ROUGH)[torch.maximum(gp.y, gp.y - errors) > _bulk(gp)].any())
+
+    def _contradicted(self, gp: GPBelief) -> bool:
+        """Whether the GP puts its bulk on two values that it takes for noise."""
+        ignored = (gp.fitted > _bulk(gp)) & (gp.y < gp.noise.level) & (gp.fitted - gp.y > 3)
+        return int(ignored.sum()) >= 2
+
+
+def _bulk(gp: GPBelief) -> Tensor:
+    """The value above which about 99% of a Gaussian's mass lies."""
+    return gp.best - (3.5 + 0.8 * gp.X.shape[-1])
