@@ -20,8 +20,8 @@ _HEADROOM = 3.0
 # a plain sum of variances would follow a few wild draws.
 _DISCOUNT = 0.75
 # Median σ, in nats. Below the first the bulk is known, and surveys no longer starve it. Below the
-# second the run is about to stop, so they double.
-_KNOWN_SD, _EXACT_SD = 0.12, 0.04
+# second the run is about to stop, so they double. Below the third the bulk has nothing to teach.
+_KNOWN_SDS = (0.12, 0.04, 0.005)
 # A survey widens the posterior by a factor in this range, mostly near its lower end.
 _SURVEY_STRETCH, _SURVEY_CANDIDATES = (1.7, 8.0), 8
 # A shoulder beats the Gaussian by this many nats, even with its own depth counted this much more.
@@ -69,7 +69,7 @@ class VarianceReduction:
         stretch: Half of the candidates are moved out from the centre by a factor up to this.
             Points around the bulk pin down its shape better than points within it.
         survey: Once the bulk is known, this share of calls looks further out for other mass,
-            and twice this share once it is known almost exactly.
+            and up to three times this share once it is known almost exactly.
     """
 
     tilt: float = 0.35
@@ -90,7 +90,7 @@ class VarianceReduction:
         weights = (self.tilt * mean - discount).softmax(0)
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
         sd = float(variance.median().sqrt())
-        share = self.survey * ((sd < _KNOWN_SD) + (sd < _EXACT_SD))
+        share = self.survey * sum(sd < known for known in _KNOWN_SDS)
         surveying = share > 0 and uniform(sample, generator, 1) < share
         if surveying and (point := _survey(situation, centre, candidates)) is not None:
             return point

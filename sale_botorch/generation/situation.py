@@ -57,8 +57,10 @@ class Situation:
         return (self.sample - self.sample.mean(0)).square().mean(0).sqrt()
 
     def searchable(self, U: Tensor) -> Tensor:
-        """Whether points lie in both the search region and the domain."""
+        """Whether points lie in both the search region and the domain, and not beyond a cliff."""
         inside = self.region.contains(U)
+        if self.domain.cliff is not None:
+            inside = inside & self.domain.cliff.edge.contains(U)
         return inside if self.domain.whole else inside & self.domain.contains(U)
 
     def is_new(self, u: Tensor) -> bool:

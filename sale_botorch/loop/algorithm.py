@@ -11,13 +11,15 @@ import torch
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import one_thread, seeded
+from sale_botorch.generation.audit import Audit
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.state import State
-from sale_botorch.loop.stopping import Review, max_psrf
+from sale_botorch.loop.stopping import ErrorStopping, Review, max_psrf
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.observations import Observations
-from sale_botorch.results.accuracy import bulk, estimate_accuracy
-from sale_botorch.results.posterior import SurrogatePosterior
+from sale_botorch.results.accuracy import bulk, estimate_accuracy, supported
+from sale_botorch.results.checks import Round, revise
+from sale_botorch.results.posterior import DEFAULT_TOLERANCE, Evidence, SurrogatePosterior
 from sale_botorch.sampling.ssmcmc import run_ssmcmc
 
 _PHASES = ("fit_seconds", "ssmcmc_seconds", "bo_seconds", "ur_seconds")
@@ -56,16 +58,24 @@ class Algorithm:
 
     @torch.no_grad()
     @one_thread()
-    def propose(self, observations: Observations, pending: Tensor) -> Proposal:
-        """Allocate and choose one point, given the `m x d` points that have not come back."""
-        data = observations.to(self._device)
-        state = self._update(data)
+    def propose(
+        self, observations: Observations, pending: Tensor, tolerance: float = DEFAULT_TOLERANCE
+    ) -> Proposal:
+        """Allocate and choose one point, given the `m x d` points that have not come back.
+
+        A check comes first. Once the error is within `tolerance`, those are plain draws.
+        """
+        data, pending = observations.to(self._device), pending.to(self._device)
+        state = self._update(data, tolerance)
         policy, start = self.learner.parts(state.belief).policy, perf_counter()
-        failed = data.X[~data.y.isfinite()]
-        generator = self._stream("choice", len(data), len(pending))
-        point, branch, probability = policy.choose(
-            state.belief, state.sample, pending.to(data.X), failed, state.domain, generator
-        )
+        point = state.checks.next_point(data, pending) if state.checks else None
+        branch, probability = "ur", state.review.bo_probability
+        if point is None:
+            unused = state.domain.aside(data.X[~data.y.isfinite()])
+            generator = self._stream("choice", len(data), len(pending))
+            point, branch, probability = policy.choose(
+                state.belief, state.sample, pending.to(data.X), unused, state.domain, generator
+            )
         figures = {"bo_probability": probability, "tv_estimate": state.review.tv_estimate}
         return point.cpu(), branch, figures | self._spent(branch, start)
 
@@ -75,22 +85,22 @@ class Algorithm:
         """Whether to stop. The rule is put to the test at each refresh."""
         if tolerance <= 0 or not self.learner.ready(observations):
             return False
-        state = self._update(observations.to(self._device))
+        state = self._update(observations.to(self._device), tolerance)
         return state.fitted == len(observations) and self.learner.parts(state.belief).stopping.met(
             state.review, tolerance, lambda: self.posterior(observations)
         )
 
-    def _update(self, data: Observations) -> State:
+    def _update(self, data: Observations, tolerance: float) -> State:
         """Condition on what is new, and refresh if that is due. An interrupt changes nothing."""
         if self._state.fitted and self._state.seen == len(data):
             return self._state
         start = perf_counter()
         state, due = self._condition(self._state, data)
-        if due:
+        if due := due or bool(state.checks and state.checks.complete(data)):
             state = self._refit(state, data)
         state = replace(state, domain=state.belief.domain(data, self._allowed))
         fitted = perf_counter()
-        self._state = self._redraw(state) if due else state
+        self._state = self._redraw(state, data, tolerance) if due else state
         self._seconds["fit_seconds"] += fitted - start
         self._seconds["ssmcmc_seconds"] += perf_counter() - fitted if due else 0.0
         return self._state
@@ -116,21 +126,32 @@ class Algorithm:
         state = replace(state, known=belief, top=float(belief.y.max()), hyperparameters=fitted)
         return replace(state, fitted=len(data), clock=state.clock._replace(since=0))
 
-    def _redraw(self, state: State) -> State:
-        """A new expected-posterior sample, and the review that the stopping rule reads."""
+    def _redraw(self, state: State, data: Observations, tolerance: float) -> State:
+        """A new expected-posterior sample, the review that the stopping rule reads, and checks."""
         belief, domain, parts = state.belief, state.domain, self.learner.parts(state.belief)
         generator = self._stream("refresh", state.seen)
         previous = state.sample if len(state.sample) else None
         size, weight = parts.ssmcmc.size, domain.log_probability
         sample = run_ssmcmc(belief, size, parts.ssmcmc, generator, weight, previous)
+        audit = Audit(belief, domain, data, supported(belief, domain, sample))
         known = bulk(belief, sample, generator)
+        accuracy = estimate_accuracy(audit, known, state.forecasts, generator)
         review = Review(
             parts.policy.allocation(belief),
             math.inf if previous is None else max_psrf(previous, sample),
-            estimate_accuracy(belief, known, state.forecasts, domain, generator).tv,
+            accuracy.tv,
             state.review.tv_estimate,
         )
-        return replace(state, sample=sample, review=review)
+        state = replace(state, sample=sample, review=review)
+        if not isinstance(parts.stopping, ErrorStopping):
+            return state
+        posterior = self._posterior_of(state, data, review.earlier_tv_estimate)
+        holds = partial(posterior.borne_out, tolerance)
+        draw = partial(posterior.draws_to_check, accuracy, tolerance, generator)
+        checks = revise(state.checks, audit, holds, draw, self._exact(data), generator)
+        self._posterior = (len(data), len(data)), posterior.under(checks)
+        checked = checks.round == Round.PASSED
+        return replace(state, checks=checks, review=review._replace(checked=checked))
 
     def would_settle(self, observations: Observations, tolerance: float) -> bool:
         """`settled`, tried on a copy, so that the run goes on as if unasked."""
@@ -153,13 +174,18 @@ class Algorithm:
         if state.fitted < len(data):
             earlier = state.review.tv_estimate if state.fitted else math.nan
             state = self._refit(self._condition(state, data)[0], data)
+            state = replace(state, domain=state.belief.domain(data, self._allowed))
+        self._posterior = key, self._posterior_of(state, data, earlier)
+        return self._posterior[1]
+
+    def _posterior_of(self, state: State, data: Observations, earlier: float) -> SurrogatePosterior:
         belief, build = state.belief, partial(self.learner.model, data, state.hyperparameters)
-        domain, guard = belief.domain(data, self._allowed), self.learner.parts(belief).guard
-        made = SurrogatePosterior(
-            belief, domain, guard, state.forecasts, earlier, self._seed, build
-        )
-        self._posterior = key, made
-        return made
+        evidence = Evidence(data, state.forecasts, self._exact(data), state.checks, earlier)
+        guard = self.learner.parts(belief).guard
+        return SurrogatePosterior(belief, state.domain, guard, evidence, self._seed, build)
+
+    def _exact(self, data: Observations) -> bool:
+        return not (self.learner.infer_noise or data.noise_var.any())
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs besides the observations."""

@@ -10,6 +10,7 @@ from sale_botorch.loop.refresh import Clock
 from sale_botorch.loop.stopping import Review
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
+from sale_botorch.results.checks import Checks
 
 _HYPERPARAMETER = "hyperparameter."
 
@@ -26,6 +27,7 @@ class State:
         hyperparameters: The learner's memory of that fit.
         review: What that refresh found.
         clock: The refresh schedule's memory.
+        checks: The calls that test the verdict, if the stopping rule wants any.
         known, top, domain: The belief, its highest value at the last refresh, and where the density
             may be positive. They follow from the rest, and are not stored.
     """
@@ -37,6 +39,7 @@ class State:
     hyperparameters: dict[str, Tensor] = field(default_factory=dict)
     review: Review = Review()
     clock: Clock = Clock()
+    checks: Checks | None = None
     known: Belief | None = None
     top: float = 0.0
     domain: Domain = Domain()
@@ -56,6 +59,7 @@ class State:
         """Named numeric arrays."""
         tensors = {_HYPERPARAMETER + name: value for name, value in self.hyperparameters.items()}
         tensors |= {"sample": self.sample, "forecasts": self.forecasts}
+        tensors |= self.checks.to_tensors() if self.checks else {}
         return {name: value.cpu().numpy().copy() for name, value in tensors.items()} | {
             "counts": np.array([self.seen, self.fitted]),
             "review": np.array(self.review, dtype=float),
@@ -83,4 +87,5 @@ class State:
         }
         since, interval, streak = arrays["clock"].tolist()
         review, clock = Review(*arrays["review"].tolist()), Clock(int(since), interval, int(streak))
-        return cls(sample, forecasts, seen, fitted, hyperparameters, review, clock)
+        checks = Checks.from_tensors(tensors)
+        return cls(sample, forecasts, seen, fitted, hyperparameters, review, clock, checks)

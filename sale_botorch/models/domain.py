@@ -54,6 +54,10 @@ class Domain:
         """How far the log density lies below the belief's at each point."""
         return torch.zeros_like(U[..., 0]) if self.cliff is None else self.cliff.depth(U)
 
+    def aside(self, failed: Tensor) -> Tensor:
+        """The evaluated points that the belief does not rest on, given those with no value."""
+        return failed if self.cliff is None else torch.cat([failed, self.cliff.aside])
+
     def doubt(self, U: Tensor) -> Tensor:
         """The share of each of `s x d` draws that a wrong edge or cliff may have put astray."""
         doubt = torch.zeros_like(U[..., 0]) if self.cliff is None else self.cliff.doubt(U)

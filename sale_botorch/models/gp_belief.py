@@ -39,9 +39,9 @@ class GPBelief(FrozenGP):
 
     @cached_property
     def mature(self) -> bool:
-        # Enough values to fit one mode exactly, and then to survey for others.
+        # Enough values to fit one mode exactly and survey for others. The checks come on top.
         count, dim = self.X.shape
-        return count >= 10 * (dim + 2) + dim**2
+        return count >= 10 * dim + 14 + dim**2
 
     def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
         if len(self.y) <= 2 * _SCREEN_POINTS:

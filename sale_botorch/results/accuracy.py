@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import choose_rows
-from sale_botorch.generation.edge import doubtful_mass
+from sale_botorch.generation.audit import Audit
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 
@@ -19,12 +19,22 @@ _WORST_MISS = 6.0
 _UNSEEN_IN_EVIDENCE = 2.1
 # The share of an expected-posterior sample that stands in for the plug-in posterior's.
 _BULK = 0.8
+# Nats. A draw with a larger sd, and one far above the others', is a scout's.
+_SUPPORTED_SD = 2.0
+# The share of a belief's blind spot that is left once plain draws have come out as predicted.
+_STILL_BLIND = 0.5
 
 
 class Accuracy(NamedTuple):
-    """The estimated TV distance to the truth, and the surrogate's share of the evidence's sd."""
+    """The estimated TV distance to the truth, and the surrogate's share of the evidence's sd.
+
+    `checked_tv` is the estimate if plain draws bear the posterior out. `contradicted` is the part
+    of both that lies on evaluations that it cannot explain.
+    """
 
     tv: float
+    checked_tv: float
+    contradicted: float
     log_evidence_sd: float
 
 
@@ -43,9 +53,7 @@ def overconfidence(belief: Belief, forecasts: Tensor) -> Tensor:
     return misses.abs().clamp_max(_WORST_MISS).square().mean().sqrt().clamp_min(1)
 
 
-def estimate_accuracy(
-    belief: Belief, sample: Tensor, forecasts: Tensor, domain: Domain, generator: Generator
-) -> Accuracy:
+def estimate_accuracy(audit: Audit, sample: Tensor, forecasts: Tensor, generator: Generator) -> Accuracy:
     """Compare the plug-in posterior with those of paths, widened by their `overconfidence`.
 
     With e a path less the mean, the path's evidence is larger by E[exp(e)]. Two laws whose log
@@ -54,20 +62,22 @@ def estimate_accuracy(
     wildly uncertain points in the tails count for no more than their mass.
 
     Args:
-        belief: About the log density.
+        audit: Doubt about an edge, and the mass on its suspects, add to every figure.
         sample: `s x d` draws from the plug-in posterior.
         forecasts: As for `overconfidence`.
-        domain: Doubt about its edge adds to both figures.
         generator: On its device.
     """
-    sample = choose_rows(sample, min(len(sample), _POINTS), generator)
+    belief, sample = audit.belief, choose_rows(sample, min(len(sample), _POINTS), generator)
     errors, widening = belief.errors(sample, _PATHS, generator), overconfidence(belief, forecasts)
     shifts = _UNSEEN_IN_EVIDENCE * ((widening * errors).logsumexp(-1) - math.log(len(sample)))
     sd = (errors - errors.median(-1, keepdim=True).values).std(0)
-    tv = float((sd * (widening + belief.blind_spot) / math.sqrt(8)).erf().mean())
-    feasibility = domain.feasibility
-    edge = 0.0 if feasibility is None else float(doubtful_mass(feasibility, sample).mean())
-    return Accuracy(min(tv + edge, 1.0), math.hypot(shifts.square().mean().sqrt(), edge))
+    astray = float(audit.domain.doubt(sample).mean()) + audit.suspects.mass
+
+    def tv(blind_spot: float) -> float:
+        return min(float((sd * (widening + blind_spot) / math.sqrt(8)).erf().mean()) + astray, 1.0)
+
+    both = tv(belief.blind_spot), tv(_STILL_BLIND * belief.blind_spot)
+    return Accuracy(*both, audit.suspects.mass, math.hypot(shifts.square().mean().sqrt(), astray))
 
 
 def bulk(belief: Belief, sample: Tensor, generator: Generator) -> Tensor:
@@ -77,3 +87,10 @@ def bulk(belief: Belief, sample: Tensor, generator: Generator) -> Tensor:
     """
     sample = choose_rows(sample, min(len(sample), _POINTS), generator)
     return sample[belief.sd(sample).argsort()[: math.ceil(_BULK * len(sample))]]
+
+
+def supported(belief: Belief, domain: Domain, sample: Tensor) -> Tensor:
+    """The draws of an expected-posterior sample that the result would give mass too."""
+    sd = belief.sd(sample)
+    kept = (sd <= (3 * sd.median()).clamp_min(_SUPPORTED_SD)) & domain.contains(sample)
+    return sample[kept] if 4 * kept.sum() > len(sample) else sample

@@ -2,19 +2,26 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import choose_rows, chunked, on_device, one_thread, seeded
+from sale_botorch.generation.audit import Audit
+from sale_botorch.generation.looks import noise_sd
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frame import high_level
 from sale_botorch.models.freezing import freeze
+from sale_botorch.models.observations import Observations
 from sale_botorch.models.support import SupportGuard, guarded_mean
 from sale_botorch.results.accuracy import Accuracy, estimate_accuracy
+from sale_botorch.results.checks import Checks, Doubts, Round
 from sale_botorch.sampling.ascent import ascend
 from sale_botorch.sampling.laplace import laplace_proposal
 from sale_botorch.sampling.metropolis import metropolis
@@ -23,6 +30,29 @@ from sale_botorch.sampling.smc import Population, run_smc
 from sale_botorch.sampling.ssmcmc import THOROUGH, run_ssmcmc
 
 _SCOUTS = 512
+# What a posterior is judged by when no tolerance came with it, as from a user's own model.
+DEFAULT_TOLERANCE = 0.05
+# Draws are checked once the estimate is within this share of the tolerance, so that the refit after
+# them seldom lifts it back over.
+_READY = 0.92
+
+
+class Evidence(NamedTuple):
+    """What a posterior is held against.
+
+    Attributes:
+        data: Every evaluation, failed ones too.
+        forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
+        exact: Whether the function is said to have no noise.
+        checks: The run's own, or None where no call can be asked for.
+        earlier_tv: The error estimate before the latest evaluations, which then stands in.
+    """
+
+    data: Observations
+    forecasts: Tensor
+    exact: bool = False
+    checks: Checks | None = None
+    earlier_tv: float = math.nan
 
 
 class SurrogatePosterior:
@@ -34,8 +64,7 @@ class SurrogatePosterior:
         belief: About the log density.
         domain: Where the density may be positive.
         guard: Keeps mass out of regions that no evaluation supports, unless None.
-        forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
-        earlier_tv: The error estimate before the latest evaluations, or NaN.
+        evidence: For the error estimate and the verdict.
         seed: Seeds the sampler.
         build: Makes the BoTorch model over a given `2 x d` box.
     """
@@ -45,26 +74,35 @@ class SurrogatePosterior:
         belief: Belief,
         domain: Domain,
         guard: SupportGuard | None,
-        forecasts: Tensor,
-        earlier_tv: float,
+        evidence: Evidence,
         seed: int,
         build: Callable[[Tensor], Model],
     ) -> None:
         self._belief, self._domain, self._guard = belief, domain, guard
-        self._forecasts, self._earlier_tv, self._seed = forecasts, earlier_tv, seed
+        self._evidence, self._seed = evidence, seed
         self.model = build
 
     @classmethod
     def from_model(cls, model: Model, bounds: Tensor, seed: int = 0) -> "SurrogatePosterior":
         """The posterior of a model that the user fitted."""
         gp = freeze(model, bounds)
-        forecasts = gp.X.new_empty(0, 3)
-        return cls(gp, Domain(), SupportGuard(), forecasts, math.nan, seed, lambda _: model)
+        # Only points in the box bear on its posterior.
+        data = Observations(gp.X, gp.y + gp.offset, gp.noise.nugget.expand(len(gp.y)))
+        evidence = Evidence(data[Domain().permits(gp.X)], gp.X.new_empty(0, 3))
+        return cls(gp, Domain(), SupportGuard(), evidence, seed, lambda _: model)
 
-    def _log_density(self, U: Tensor) -> Tensor:
+    def under(self, checks: Checks) -> "SurrogatePosterior":
+        """The same posterior with these checks. What has been sampled is kept."""
+        twin = copy(self)
+        twin._evidence = self._evidence._replace(checks=checks)
+        return twin
+
+    def _log_density(self, U: Tensor, guarded: bool = True) -> Tensor:
+        guard, domain = self._guard if guarded else None, self._domain
+
         def part_density(part: Tensor) -> Tensor:
-            mean = guarded_mean(self._belief, self._guard, part.clamp(0, 1))
-            return mean.masked_fill(~self._domain.contains(part), -math.inf)
+            mean = guarded_mean(self._belief, guard, part.clamp(0, 1)) - domain.drop(part)
+            return mean.masked_fill(~domain.contains(part), -math.inf)
 
         return chunked(part_density, U)
 
@@ -83,11 +121,16 @@ class SurrogatePosterior:
             return run_smc(self._log_density, reference.blend(Mixture.cube(X[0]), 0.1), generator)
 
     @cached_property
-    def _accuracy(self) -> Accuracy:
+    def _audit(self) -> Audit:
+        return Audit(self._belief, self._domain, self._evidence.data, self._population.X)
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        """The error estimates, before the checks have their say."""
         generator = seeded(self._seed, "accuracy", device=self._belief.X.device)
         with torch.no_grad(), one_thread():
-            sample = self._population.X
-            return estimate_accuracy(self._belief, sample, self._forecasts, self._domain, generator)
+            sample, forecasts = self._population.X, self._evidence.forecasts
+            return estimate_accuracy(self._audit, sample, forecasts, generator)
 
     @property
     def log_evidence(self) -> float:
@@ -97,7 +140,7 @@ class SurrogatePosterior:
     @property
     def log_evidence_sd(self) -> float:
         """The surrogate's and the sampler's error in `log_evidence`."""
-        return math.hypot(self._accuracy.log_evidence_sd, self.sampler_sd)
+        return math.hypot(self.accuracy.log_evidence_sd, self.sampler_sd)
 
     @property
     def sampler_sd(self) -> float:
@@ -107,12 +150,50 @@ class SurrogatePosterior:
     @property
     def tv_estimate(self) -> float:
         """The estimated total-variation distance to the true posterior."""
-        return self._accuracy.tv
+        doubts = self.doubts
+        estimate = self.accuracy.checked_tv if doubts.round == Round.PASSED else self.accuracy.tv
+        return max(estimate, doubts.seen_tv)
+
+    @property
+    @torch.no_grad()
+    @one_thread()
+    def doubts(self) -> Doubts:
+        """What the evaluations say against the posterior."""
+        (data, forecasts, exact, checks, _), audit = self._evidence, self._audit
+        noise, contradicted = noise_sd(audit) if exact else 0.0, self.accuracy.contradicted
+        if checks is None:
+            return Doubts(contradicted, noise)
+        upset = checks.round == Round.PASSED and checks.surprised(audit, forecasts)
+        seen = checks.seen_tv(data, forecasts, not exact or noise > 0)
+        return Doubts(contradicted, noise, seen, Round.MISSED if upset else checks.round)
 
     def converged(self, tolerance: float) -> bool:
-        """Whether the estimate is below `tolerance`, and already was some evaluations ago."""
-        steady = self._belief.mature and tolerance > 0 and not self._earlier_tv >= tolerance
-        return steady and self.tv_estimate < tolerance
+        """Whether the estimate is below `tolerance`, and plain draws have borne it out.
+
+        Where no draws can be asked for, it must have been below it some evaluations ago too.
+        """
+        if not (self._belief.mature and tolerance > 0):
+            return False
+        checks = self._evidence.checks
+        if checks is None:
+            return not self._evidence.earlier_tv >= tolerance and self.tv_estimate < tolerance
+        passed = checks.round == Round.PASSED and self.doubts.round == Round.PASSED
+        return passed and self.tv_estimate < tolerance
+
+    def borne_out(self, tolerance: float) -> bool:
+        """Whether it would have converged, if the latest round of draws were taken to be over."""
+        checks = self._evidence.checks
+        assert checks is not None, "no round has been drawn"
+        close = self.accuracy.checked_tv < tolerance
+        return close and self.under(replace(checks, round=Round.PASSED)).converged(tolerance)
+
+    def draws_to_check(
+        self, hoped: Accuracy, tolerance: float, generator: Generator, count: int
+    ) -> Tensor | None:
+        """`count x d` draws if they could settle the verdict. `hoped` is a cheap first estimate."""
+        if not (hoped.checked_tv < tolerance and self.accuracy.checked_tv < _READY * tolerance):
+            return None
+        return choose_rows(self._population.X.unique(dim=0), count, generator)
 
     def log_density(self, U: Tensor) -> Tensor:
         """The unnormalised log density at `m x d` points."""

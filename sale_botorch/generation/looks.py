@@ -1,0 +1,100 @@
+"""Calls that test what a surrogate cannot doubt by itself. Each function gives `k x d` points."""
+
+import torch
+from torch import Generator, Tensor
+
+from sale_botorch._runtime import choose_rows
+from sale_botorch.generation.audit import NEXT_TO, TWINS, Audit
+
+# A suspect is followed up if it puts this much of the mass in doubt, with at most so many calls
+# between two refreshes.
+_WORTH_A_CALL, _FOLLOW_UPS = 0.005, 3
+# Mass leans on a bound if this share of it lies within so many sds of it.
+_LEANING, _BAND = 0.02, 0.25
+# Nats. The two ends of a range may be one point unless the far one is this much lower.
+_SAME_END = 4.0
+# Nats. A function is noisy if twins differ by this much, and is tested if it is missed by as much.
+NOISY = 0.03
+_MOST_TWINS = 3
+
+
+def about_suspects(audit: Audit, generator: Generator) -> Tensor:
+    """Next to a lone suspect, which tells an accident from a place, or else within its ball."""
+    suspects, points = audit.suspects, [audit.sample[:0]]
+    if suspects.mass < _WORTH_A_CALL:
+        return points[0]
+    stakes = suspects.balls.to(audit.sample).mean(-1) * suspects.blame
+    for row in stakes.argsort(descending=True, stable=True)[:_FOLLOW_UPS]:
+        if stakes[row] >= _WORTH_A_CALL:
+            ends = suspects.X[row : row + 1], audit.sample[suspects.balls[row]]
+            start, end = ends[0], choose_rows(ends[1], 1, generator)
+            length = (audit.whiten(end) - audit.whiten(start)).square().mean().sqrt()
+            share = (NEXT_TO / length).clamp_max(1) if suspects.alone[row] else 1.0
+            points.append(start.lerp(end, share))
+    return torch.cat(points)
+
+
+def opposite_bounds(audit: Audit) -> Tensor:
+    """Across the cube from mass that leans on a bound, as the other end of an angle would be."""
+    sample, data, points = audit.sample, audit.data, [audit.sample[:0]]
+    bands = _BAND * sample.std(0)
+    for end in (0, 1):
+        leaning = (sample - end).abs() < bands
+        for axis in (leaning.to(sample).mean(0) >= _LEANING).nonzero()[:, 0].tolist():
+            near, heights = sample[leaning[:, axis]], audit.heights[leaning[:, axis]]
+            across = _mirrored(near, axis)
+            lost = (audit.predict(across) < heights - _SAME_END) & audit.domain.permits(across)
+            if lost.sum() < _LEANING * len(sample):
+                continue
+            seen = data[(data.X[:, axis] - (1 - end)).abs() < bands[axis]]
+            back = audit.predict(_mirrored(seen.X, axis)) if len(seen) else seen.y
+            lower = ~(seen.y - audit.belief.offset > back - _SAME_END)
+            if not (lower & (back > heights.median() - _SAME_END / 2)).any():
+                score = heights - (near[:, axis] - end).abs() / bands[axis]
+                points.append(across[lost][score[lost].argmax()].unsqueeze(0))
+    return torch.cat(points)
+
+
+def _mirrored(U: Tensor, axis: int) -> Tensor:
+    mirrored = U.clone()
+    mirrored[:, axis] = 1 - U[:, axis]
+    return mirrored
+
+
+def in_gaps(audit: Audit, mass: float, most: int) -> Tensor:
+    """The centres of balls that hold more than `mass` and no call, where a hole could hide."""
+    Z, rows = audit.whiten(audit.sample), []
+    radii = torch.cdist(Z, audit.whiten(audit.data.X[~audit.unexplained])).amin(-1)
+    distances = torch.cdist(Z, Z)
+    while len(rows) < most:
+        inside = distances < radii.unsqueeze(-1)
+        count, row = inside.sum(-1).max(0)
+        if count <= mass * len(Z):
+            break
+        # The draw nearest to the middle of the ball's mass, since its centre may lie far out.
+        row = (Z - Z[inside[row]].mean(0)).norm(dim=-1).masked_fill(~inside[row], torch.inf).argmin()
+        rows.append(int(row))
+        radii = torch.minimum(radii, distances[row])
+    return audit.sample[rows]
+
+
+def twin(audit: Audit, generator: Generator) -> Tensor:
+    """A hair from an earlier call, which tells noise from a shape that the surrogate misses."""
+    known, misfit = audit.twins, audit.misfit
+    rough = len(misfit) > 2 * audit.sample.shape[-1] + 8 and misfit.median() > NOISY / 2
+    # One pair agrees by chance now and then, but hardly to a hundredth of the misfit.
+    if not rough or len(known) >= _MOST_TWINS or (known.abs() < misfit.median() / 100).any():
+        return audit.sample[:0]
+    calls = audit.data.X[audit.data.y.isfinite()]
+    start = choose_rows(calls[audit.predict(calls) > audit.floor], 1, generator)
+    end = choose_rows(audit.sample, 1, generator)
+    length = (audit.whiten(end) - audit.whiten(start)).norm()
+    return start.lerp(end, (TWINS / 20 / length).clamp_max(1))
+
+
+def noise_sd(audit: Audit) -> float:
+    """The noise that twins have shown, or 0."""
+    twins = audit.twins
+    if len(twins) == 0 or twins.abs().median() < NOISY / 3 or twins.abs().max() < NOISY:
+        return 0.0
+    return float((twins.square().mean() / 2).sqrt())
