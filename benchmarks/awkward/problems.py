@@ -57,18 +57,20 @@ def _hole(name: str, centre: list[float], radius: float, raises: bool) -> Proble
 
 
 def _angles(name: str, modes: list[float], sharpness: float, others: int) -> Problem:
-    """Von Mises angles on [0, 2π], then Gaussian parameters whose mean follows the first angle."""
+    """Von Mises angles on [0, 2π], then Gaussian parameters that shift the angles."""
     count = len(modes)
 
+    def centre(rest: np.ndarray) -> np.ndarray:
+        return modes + 0.15 * rest.sum(axis=1, keepdims=True)
+
     def model(X: np.ndarray) -> np.ndarray:
-        turned = X[:, :count] - modes
-        rest = X[:, count:] - 2 * np.sin(turned[:, :1])
+        rest = X[:, count:]
+        turned = X[:, :count] - centre(rest)
         return sharpness * (np.cos(turned) - 1).sum(axis=1) - (rest**2).sum(axis=1) / 2
 
     def draw(rng: np.random.Generator, n: int) -> np.ndarray:
-        turned = rng.vonmises(0.0, sharpness, (n, count))
-        rest = rng.standard_normal((n, others)) + 2 * np.sin(turned[:, :1])
-        return np.hstack([(turned + modes) % TURN, rest])
+        rest = rng.standard_normal((n, others))
+        return np.hstack([(rng.vonmises(0.0, sharpness, (n, count)) + centre(rest)) % TURN, rest])
 
     log_mass = count * (np.log(TURN * i0(sharpness)) - sharpness) + others * np.log(TURN) / 2
     box = {f"angle{j + 1}": (0.0, TURN) for j in range(count)} | cube(others)

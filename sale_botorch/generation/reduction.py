@@ -9,6 +9,7 @@ from sale_botorch._checks import check_range
 from sale_botorch._runtime import choose_rows, chunked, uniform
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
 from sale_botorch.generation.situation import Situation
+from sale_botorch.models.belief import Belief
 from sale_botorch.sampling.mixture import covariance_factor, pick
 
 _CANDIDATES, _MAX_DRAWS = 256, 1024
@@ -80,14 +81,17 @@ class VarianceReduction:
         check_range(self, 0, 1, "tilt", "survey")
         check_range(self, 1, 100, "stretch")
 
+    def weights(self, belief: Belief, mean: Tensor, variance: Tensor) -> Tensor:
+        """The weights of draws with these `s` means and variances."""
+        discount = _DISCOUNT * (variance + variance.median()).log()
+        return (self.tilt * mean.clamp_max(belief.best + _HEADROOM) - discount).softmax(0)
+
     def choose(self, situation: Situation) -> Tensor | None:
         belief, sample, generator = situation.belief, situation.sample, situation.generator
         if len(sample) > _MAX_DRAWS:
             sample = choose_rows(sample, _MAX_DRAWS, generator)
         mean, variance, lesson = belief.probe(sample)
-        mean = mean.clamp_max(belief.best + _HEADROOM)
-        discount = _DISCOUNT * (variance + variance.median()).log()
-        weights = (self.tilt * mean - discount).softmax(0)
+        weights = self.weights(belief, mean, variance)
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
         sd = float(variance.median().sqrt())
         share = self.survey * sum(sd < known for known in _KNOWN_SDS)

@@ -74,6 +74,7 @@ class StabilityStopping:
 
 def max_psrf(first: Tensor, second: Tensor) -> float:
     """The largest coordinatewise Gelman–Rubin factor of two `s x d` samples, taken as chains."""
-    chains, size = torch.stack([first, second]), len(first)
+    size = min(len(first), len(second))
+    chains = torch.stack([first[:size], second[:size]])
     within, between = chains.var(1).mean(0), chains.mean(1).var(0)
     return float(((size - 1) / size + between / within).sqrt().nan_to_num(math.inf).max())
