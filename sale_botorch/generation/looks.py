@@ -81,7 +81,7 @@ def in_gaps(audit: Audit, mass: float, most: int) -> Tensor:
 def twin(audit: Audit, generator: Generator) -> Tensor:
     """A hair from an earlier call, which tells noise from a shape that the surrogate misses."""
     known, misfit = audit.twins, audit.misfit
-    rough = len(misfit) > 2 * audit.sample.shape[-1] + 8 and misfit.median() > NOISY / 2
+    rough = len(misfit) > 3 * audit.sample.shape[-1] + 10 and misfit.median() > NOISY / 2
     # One pair agrees by chance now and then, but hardly to a hundredth of the misfit.
     if not rough or len(known) >= _MOST_TWINS or (known.abs() < misfit.median() / 100).any():
         return audit.sample[:0]

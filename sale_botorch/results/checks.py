@@ -169,7 +169,7 @@ def revise(
     bounds = looks.opposite_bounds(audit) if sd < _FOR_BOUNDS else nothing
     suspects = looks.about_suspects(audit, generator) if sd < _FOR_SUSPECTS else nothing
     urgent = torch.cat([bounds, suspects])
-    ahead = torch.cat([urgent, looks.twin(audit, generator)]) if exact and belief.mature else urgent
+    ahead = torch.cat([urgent, looks.twin(audit, generator)]) if exact else urgent
     fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data))
     if checks is not None and checks.round in (Round.OPEN, Round.PASSED):
         kept = replace(checks, looks=ahead, planned=len(data))
@@ -180,7 +180,7 @@ def revise(
         if len(urgent) == 0 and checks.counted(data):
             return replace(kept, round=Round.PASSED)
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])
-    if (draws := draw(count) if belief.mature else None) is None:
+    if (draws := draw(count)) is None:
         waiting = sd < _FOR_GAPS and not belief.mature
         gaps = looks.in_gaps(audit, *_WHILE_WAITING) if waiting else nothing
         return replace(fresh, looks=torch.cat([ahead, gaps]))

@@ -191,7 +191,8 @@ class SurrogatePosterior:
         self, hoped: Accuracy, tolerance: float, generator: Generator, count: int
     ) -> Tensor | None:
         """`count x d` draws if they could settle the verdict. `hoped` is a cheap first estimate."""
-        if not (hoped.checked_tv < tolerance and self.accuracy.checked_tv < _READY * tolerance):
+        promising = hoped.checked_tv < tolerance and self._belief.mature
+        if not (promising and self.accuracy.checked_tv < _READY * tolerance):
             return None
         return choose_rows(self._population.X.unique(dim=0), count, generator)
 

@@ -5,22 +5,18 @@ import textwrap
 import unicodedata
 from collections import Counter
 
-import torch
 from torch import Tensor
 
+from sale_botorch.results.checks import Round
 from sale_botorch.results.evaluations import Findings
-from sale_botorch.space import Space
+from sale_botorch.results.hints import hints
+from sale_botorch.space.circular import mean_and_sd
 from sale_botorch.space.values import RETURNED_NAN, as_log_density
 
 WIDTH = 88
 QUANTILES = (0.025, 0.5, 0.975)
 CAUSES_SHOWN = 5
-# A posterior lies against a bound if EDGE_MASS of it is within EDGE_SDS standard deviations of
-# the bound. A Gaussian reaches that when the bound takes off about 6% of its mass.
-EDGE_SDS = 0.25
-EDGE_MASS = 0.03
-# A marginal is flat if its distribution function stays this close to the uniform one.
-FLAT_DISTANCE = 0.05
+_HEADER = ["", "mean", "sd", *(f"{100 * level:g}%" for level in QUANTILES)]
 
 UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
 
@@ -28,14 +24,21 @@ UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
 def describe(result: Findings, draws: Tensor) -> str:
     """The text of `Result.summary`, from `n x d` posterior draws."""
     evidence = with_error(result.log_evidence, result.log_evidence_sd)
-    notes = [verdict(result), *bound_warnings(result.space, draws), UNSEEN_MODES]
     return "\n\n".join(
         [
-            marginal_table(result.names, draws),
+            _aligned(marginal_rows(result, draws)),
             "\n".join([f"Log evidence: {evidence}", *_evaluation_counts(result)]),
-            "\n".join(wrap(note) for note in notes),
+            "\n".join(wrap(note) for note in notes(result, draws)),
         ]
     )
+
+
+def notes(result: Findings, draws: Tensor) -> list[str]:
+    """The verdict, then what is probably wrong, as paragraphs."""
+    space, values = result.space, as_log_density(result.Y).squeeze(-1)
+    given = [f"Warning: {note}" for note in (*space.hints, *result.notes)]
+    found = hints(space, result.X, values, draws[:, : space.dim], result.doubts)
+    return [verdict(result), *given, *found, UNSEEN_MODES]
 
 
 def wrap(text: str) -> str:
@@ -49,23 +52,45 @@ def with_error(value: float, sd: float) -> str:
     return f"{value:.{decimals}f} +/- {sd:.{decimals}f}"
 
 
+def marginal_rows(result: Findings, draws: Tensor) -> list[list[str]]:
+    """The table's cells: a header, and a row for each parameter.
+
+    A periodic parameter has its circular mean and sd, and quantiles that may run past its bounds.
+    """
+    space, rows = result.space, [_HEADER]
+    unwrapped = space.unwrap(draws[:, : space.dim])
+    for i, (name, column) in enumerate(zip(space.names, unwrapped.T, strict=True)):
+        if name in space.fixed:
+            rows.append([name, f"{space.fixed[name]:.12g}", "fixed", "", "", ""])
+        elif name in space.periodic:
+            rows.append(_row(name, column, mean_and_sd(column, *space.bounds[:, i].tolist())))
+        else:
+            rows.append(_row(name, column))
+    return rows
+
+
 def marginal_table(names: tuple[str, ...], draws: Tensor) -> str:
     """A row of mean, sd and quantiles for each column of the `n x d` draws."""
-    rows = [["", "mean", "sd", *(f"{100 * level:g}%" for level in QUANTILES)]]
-    for name, column in zip(names, draws.T, strict=True):
-        quantiles = column.quantile(column.new_tensor(QUANTILES)).tolist()
-        # A heavy tail inflates the sd, which would then round the quantiles away.
-        spread = min(float(column.std()), quantiles[-1] - quantiles[0])
-        if quantiles[0] * quantiles[-1] > 0:
-            # Nor may the low end of a scale parameter read as zero.
-            spread = min(spread, 10 * min(abs(quantiles[0]), abs(quantiles[-1])))
-        values = [float(column.mean()), float(column.std()), *quantiles]
-        rows.append([name, *_numbers(values, spread)])
+    return _aligned([_HEADER, *(_row(*pair) for pair in zip(names, draws.T, strict=True))])
+
+
+def _row(name: str, column: Tensor, moments: tuple[float, float] | None = None) -> list[str]:
+    quantiles = column.quantile(column.new_tensor(QUANTILES)).tolist()
+    # A heavy tail inflates the sd, which would then round the quantiles away.
+    spread = min(float(column.std()), quantiles[-1] - quantiles[0])
+    if quantiles[0] * quantiles[-1] > 0:
+        # Nor may the low end of a scale parameter read as zero.
+        spread = min(spread, 10 * min(abs(quantiles[0]), abs(quantiles[-1])))
+    mean, sd = moments or (float(column.mean()), float(column.std()))
+    return [name, *_numbers([mean, sd, *quantiles], spread)]
+
+
+def _aligned(rows: list[list[str]]) -> str:
     widths = [max(map(_display_width, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         name
         + " " * (widths[0] - _display_width(name))
-        + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
+        + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True)).rstrip()
         for name, *cells in rows
     )
 
@@ -79,7 +104,8 @@ def verdict(result: Findings) -> str:
         else "the total-variation error could not be estimated"
     )
     if result.converged:
-        return f"Converged: {error}, settled below the tolerance of {tolerance:g}."
+        checked = " Plain draws from it came out as predicted." * (result.doubts.round is not None)
+        return f"Converged: {error}, settled below the tolerance of {tolerance:g}.{checked}"
     if tolerance == 0:
         opening = (
             f"Convergence not judged: tolerance=0 switched the stopping rule off, and {error}."
@@ -92,6 +118,8 @@ def verdict(result: Findings) -> str:
         error += f", within the tolerance of {tolerance:g} but not yet settled there"
     elif math.isfinite(estimate):
         error += f", above the tolerance of {tolerance:g}"
+    if result.doubts.round == Round.MISSED:
+        error += ", and the latest draws from it did not bear it out"
     return f"NOT converged: {error}. {_ADVICE[result.stop_reason]}"
 
 
@@ -107,37 +135,6 @@ _ADVICE = {
     "running": "The run is still going. Evaluate more points, then take the result again.",
     "model": "Evaluate more points where the posterior has mass, and refit the model.",
 }
-
-
-def bound_warnings(space: Space, draws: Tensor) -> list[str]:
-    """A note for each parameter that is flat, or whose posterior a bound cuts off."""
-    unit = space.to_unit(draws)
-    notes = []
-    for i, name in enumerate(space.names):
-        low, high = space.reach[:, i].tolist()
-        if _is_flat(unit[:, i]) or _is_flat((draws[:, i] - low) / (high - low)):
-            notes.append(
-                f"Note: {name} is about flat from {low:g} to {high:g}. The data say little about "
-                "it, so its row above only reflects that range."
-            )
-            continue
-        for end, side in enumerate(("lower", "upper")):
-            near = (unit[:, i] - end).abs() < EDGE_SDS * unit[:, i].std()
-            if near.double().mean() < EDGE_MASS:
-                continue
-            edge, bound = float(space.reach[end, i]), float(space.bounds[end, i])
-            if math.isclose(edge, bound, abs_tol=1e-6 * float(draws[:, i].std())):
-                notes.append(
-                    f"Warning: much of the mass of {name} lies against its {side} bound, "
-                    f"{bound:g}. Unless that is a real limit, the posterior is cut off: widen it."
-                )
-            else:
-                notes.append(
-                    f"Warning: much of the mass of {name} lies against {edge:g}, the {side} end "
-                    "of the range that was searched, so the posterior is cut off. Give a "
-                    "plausible range or a prior that reaches further."
-                )
-    return notes
 
 
 def failure_counts(causes: list[str]) -> list[str]:
@@ -172,11 +169,6 @@ def _evaluation_counts(result: Findings) -> list[str]:
     if causes:
         line += f", {len(causes)} failed:"
     return [line, *failure_counts(causes)]
-
-
-def _is_flat(unit: Tensor) -> bool:
-    uniform = torch.linspace(0, 1, len(unit), dtype=unit.dtype, device=unit.device)
-    return bool((unit.sort().values - uniform).abs().max() < FLAT_DISTANCE)
 
 
 def _numbers(values: list[float], spread: float) -> list[str]:

@@ -4,12 +4,19 @@ import pytest
 import torch
 from scipy import stats
 
+from sale_botorch.generation.audit import Audit
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import freeze
+from sale_botorch.models.observations import Observations
 from sale_botorch.results.accuracy import estimate_accuracy
 from tests.surrogates import line_model
 
 SAMPLE = torch.linspace(0.2, 1, 400, dtype=torch.float64).unsqueeze(-1)
+
+
+def accuracy_of(gp, forecasts, generator):
+    audit = Audit(gp, Domain(), Observations(gp.X, gp.y + gp.offset, 0 * gp.y), SAMPLE)
+    return estimate_accuracy(audit, SAMPLE, forecasts, generator)
 
 
 def estimate(sd, generator, miss=1.0):
@@ -17,7 +24,7 @@ def estimate(sd, generator, miss=1.0):
     x = torch.linspace(-9, -8, 100).tolist()
     gp = freeze(line_model(x, [0.0] * 100, 0.002, sd**2))
     forecasts = SAMPLE.new_tensor([[0.0, miss, 1.0]]).expand(20, 3)
-    return estimate_accuracy(gp, SAMPLE, forecasts, Domain(), generator)
+    return accuracy_of(gp, forecasts, generator)
 
 
 @pytest.mark.parametrize(("sd", "miss"), [(0.05, 1), (0.05, 3), (0.05, 0.1), (1, 1)])
@@ -31,7 +38,7 @@ def test_an_unknown_offset_blurs_the_evidence_and_not_the_posterior(generator):
     x = torch.linspace(0, 1, 30).tolist()
     gp = freeze(line_model(x, [0.0] * 30, 1e4, 1e4, noise=30.0))
     forecasts = SAMPLE.new_tensor([[0.0, 1.0, 1.0]]).expand(20, 3)
-    accuracy = estimate_accuracy(gp, SAMPLE, forecasts, Domain(), generator)
+    accuracy = accuracy_of(gp, forecasts, generator)
     assert accuracy.tv < 0.01
     # The level's sd is 1, and 64 paths measure it to a tenth.
     assert math.isclose(accuracy.log_evidence_sd, 2.1, rel_tol=0.3)

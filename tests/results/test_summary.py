@@ -5,8 +5,9 @@ import pytest
 import torch
 from scipy import stats
 
+from sale_botorch.results.hints import bound_warnings
 from sale_botorch.results.result import Result
-from sale_botorch.results.summary import bound_warnings, failure_counts, marginal_table
+from sale_botorch.results.summary import failure_counts, marginal_table
 from sale_botorch.space import Space
 
 
