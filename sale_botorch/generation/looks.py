@@ -72,7 +72,9 @@ def in_gaps(audit: Audit, mass: float, most: int) -> Tensor:
         if count <= mass * len(Z):
             break
         # The draw nearest to the middle of the ball's mass, since its centre may lie far out.
-        row = (Z - Z[inside[row]].mean(0)).norm(dim=-1).masked_fill(~inside[row], torch.inf).argmin()
+        row = (
+            (Z - Z[inside[row]].mean(0)).norm(dim=-1).masked_fill(~inside[row], torch.inf).argmin()
+        )
         rows.append(int(row))
         radii = torch.minimum(radii, distances[row])
     return audit.sample[rows]

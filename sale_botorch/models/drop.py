@@ -119,7 +119,9 @@ def learn_drop(Z: Tensor, drops: Tensor, covariance: Tensor) -> Drop:
         score, factor = gaussian_score(smooth + noise, logs - logs.mean())
         # A value above the upper piece has no place in this model.
         score = score - logs.sum() - ((sizes - drops).square() / covariance.diagonal()).sum() / 2
-        score = score - (2 * math.pi * covariance.diagonal() / sizes**2).clamp_min(1).log().sum() / 2
+        score = (
+            score - (2 * math.pi * covariance.diagonal() / sizes**2).clamp_min(1).log().sum() / 2
+        )
         found.append((float(score), terms, factor, logs - logs.mean(), logs.mean(), scatter))
     best, terms, factor, values, middle, scatter = max(found, key=lambda one: one[0])
     weights = torch.cholesky_solve(values.unsqueeze(-1), factor).squeeze(-1)

@@ -53,7 +53,9 @@ def overconfidence(belief: Belief, forecasts: Tensor) -> Tensor:
     return misses.abs().clamp_max(_WORST_MISS).square().mean().sqrt().clamp_min(1)
 
 
-def estimate_accuracy(audit: Audit, sample: Tensor, forecasts: Tensor, generator: Generator) -> Accuracy:
+def estimate_accuracy(
+    audit: Audit, sample: Tensor, forecasts: Tensor, generator: Generator
+) -> Accuracy:
     """Compare the plug-in posterior with those of paths, widened by their `overconfidence`.
 
     With e a path less the mean, the path's evidence is larger by E[exp(e)]. Two laws whose log

@@ -99,7 +99,9 @@ def _cuts(space: Space, column: int, unit: Tensor, sd: float) -> list[str]:
     for end in (0, 1):
         # Mass at each end would make the sd that of the range.
         own = unit[(unit - end).abs() < 0.5] if hollow else unit
-        if len(own) > 1 and ((own - end).abs() < EDGE_SDS * own.std()).sum() >= EDGE_MASS * len(unit):
+        if len(own) > 1 and ((own - end).abs() < EDGE_SDS * own.std()).sum() >= EDGE_MASS * len(
+            unit
+        ):
             ends.append(end)
     if hollow and len(ends) == 2:
         return [
