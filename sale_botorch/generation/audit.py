@@ -1,4 +1,4 @@
-"""The evaluations held against a posterior: which of them it cannot explain, and what that costs."""
+"""The evaluations held against a posterior: which it cannot explain, and what that costs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ from sale_botorch.sampling.mixture import covariance_factor
 # A value contradicts the posterior if it is this many nats too low, and more than this many times
 # the lower tercile of all the misses, which is 4 sd for plain noise.
 _FAR_LOWER, _TERCILES = 1.0, 9.0
-# A point is in the bulk if its density would top that of this share of the draws, give or take a nat.
+# A point is in the bulk if its density is within a nat of this quantile of the draws'.
 _TAIL = 0.01
 # A call this many sds away in each parameter is next to a point: it shares the fate of its place.
 NEXT_TO = 0.08

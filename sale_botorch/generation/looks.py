@@ -1,4 +1,4 @@
-"""Calls that test what a surrogate cannot doubt by itself. Each function gives `k x d` points."""
+"""Calls that test what a surrogate cannot doubt by itself. Points are `k x d`."""
 
 import torch
 from torch import Generator, Tensor
@@ -61,10 +61,9 @@ def _mirrored(U: Tensor, axis: int) -> Tensor:
     return mirrored
 
 
-def in_gaps(audit: Audit, mass: float, most: int) -> Tensor:
-    """The centres of balls that hold more than `mass` and no call, where a hole could hide."""
-    Z, rows = audit.whiten(audit.sample), []
-    radii = torch.cdist(Z, audit.whiten(audit.data.X[~audit.unexplained])).amin(-1)
+def gaps(Z: Tensor, calls: Tensor, mass: float, most: int) -> list[int]:
+    """The rows of whitened draws amid balls with no call and over `mass`: room for a hole."""
+    radii, rows = torch.cdist(Z, calls).amin(-1), list[int]()
     distances = torch.cdist(Z, Z)
     while len(rows) < most:
         inside = distances < radii.unsqueeze(-1)
@@ -77,7 +76,7 @@ def in_gaps(audit: Audit, mass: float, most: int) -> Tensor:
         )
         rows.append(int(row))
         radii = torch.minimum(radii, distances[row])
-    return audit.sample[rows]
+    return rows
 
 
 def twin(audit: Audit, generator: Generator) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from sale_botorch._checks import check_range
 from sale_botorch._runtime import choose_rows, chunked, uniform
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
+from sale_botorch.generation.looks import gaps
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.belief import Belief
 from sale_botorch.sampling.mixture import covariance_factor, pick
@@ -29,6 +30,8 @@ _SURVEY_STRETCH, _SURVEY_CANDIDATES = (1.7, 8.0), 8
 _SHOULDER_EXCESS, _SHOULDER_DEPTH = 2.0, 1.3
 # The share of surveys that go to a shoulder, and how far about it, in widths of the bulk.
 _SHOULDER_SHARE, _SHOULDER_SPREAD = 0.6, 0.6
+# The share of an exact fit's surveys that go to a gap in the bulk, if one holds this much mass.
+_GAP_SHARE, _GAP_MASS = 0.35, 0.06
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,9 @@ class VarianceReduction:
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
         sd = float(variance.median().sqrt())
         share = self.survey * sum(sd < known for known in _KNOWN_SDS)
+        exact = sd < _KNOWN_SDS[-1]
         surveying = share > 0 and uniform(sample, generator, 1) < share
-        if surveying and (point := _survey(situation, centre, candidates)) is not None:
+        if surveying and (point := _survey(situation, centre, candidates, exact)) is not None:
             return point
         factors = 1 + (self.stretch - 1) * uniform(sample, generator, _CANDIDATES, 1)
         factors[_CANDIDATES // 2 :] = 1
@@ -105,18 +109,22 @@ class VarianceReduction:
         return situation.best_new(candidates, scores + situation.domain.log_probability(candidates))
 
 
-def _survey(situation: Situation, centre: Tensor, draws: Tensor) -> Tensor | None:
+def _survey(situation: Situation, centre: Tensor, draws: Tensor, exact: bool) -> Tensor | None:
     """A point away from all calls, in the widened posterior or about a shoulder of it.
 
     A shoulder is an evaluated point that is far higher than a Gaussian fitted to the bulk would
     have it, which is how the foot of another mode looks. The choice goes by distance and not by σ,
-    because a GP that fits one mode exactly has no doubt left.
+    because a GP that fits one mode exactly has no doubt left. Such a GP no longer asks for calls
+    within the bulk either, so some go to its gaps.
     """
     belief, generator, factor = situation.belief, situation.generator, covariance_factor(draws)
 
     def whitened(U: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor.mT, U - centre, upper=True, left=False)
 
+    if exact and uniform(draws, generator, 1) < _GAP_SHARE:
+        for row in gaps(whitened(draws), whitened(situation.taken), _GAP_MASS, 1):
+            return draws[row]
     excess = _SHOULDER_DEPTH * (belief.y - belief.y.max()) + whitened(belief.X).square().sum(-1) / 2
     excess = excess.masked_fill(belief.y < belief.level, -torch.inf)
     if excess.max() > _SHOULDER_EXCESS and uniform(draws, generator, 1) < _SHOULDER_SHARE:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sale_botorch.models.cliff import Cliff
 from sale_botorch.models.domain import Domain, Mask
-from sale_botorch.models.frame import Frame, high_level, read_frame
+from sale_botorch.models.frame import Frame, read_frame
 from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.noise import JITTER
 from sale_botorch.models.observations import Observations
@@ -122,7 +122,7 @@ class CliffFitter:
         sides = self._followed(memory) if _SIDES in memory else {}
         best, growth = self._fitted(hyperparameters, sides), len(self.data) / max(searched, 1)
         # Only a GP that may take low values for noise is ours to second-guess.
-        if best.gp.noise.slope > 0 and growth >= _URGENT_GROWTH:
+        if best.gp.noise.slope > 0 and growth >= _URGENT_GROWTH and self._arrived:
             doubtful = growth >= _GROWTH and (self._rough(best.gp) or (sides and lead < _DECISIVE))
             if doubtful or self._contradicted(best.gp):
                 searched, (best, lead) = len(self.data), self._contest(best, lead)
@@ -137,8 +137,8 @@ class CliffFitter:
         """The best of the present fit, one with a new split and one with none, and its lead."""
         rivals, split = [held], self._search(held.gp)
         other = not torch.equal(split.fallen, held.split.fallen)
-        if other and split.drop is not None and split.score > self._merit(held) - _MARGIN:
-            rivals.append(self._fitted({}, self._sides(split)))
+        if other and (sides := self._sides(split)) and split.score > self._merit(held) - _MARGIN:
+            rivals.append(self._fitted({}, sides))
         if _SIDES in held.memory and lead < _DECISIVE:
             rivals.append(self._fitted({}, {}))
         best = max(rivals, key=self._merit)
@@ -179,7 +179,8 @@ class CliffFitter:
         return self._sides(smooth.improved(smooth.split(fallen)))
 
     def _sides(self, split: Split) -> Memory:
-        if split.drop is None:
+        """The memory of a split, or none if it lowers nothing that would be near the top."""
+        if (split.fallen & (self.data.y + split.shift > self._near_top)).sum() < 2:
             return {}
         return {_SIDES: torch.stack([split.fallen.to(split.shift), split.shift, split.doubt], -1)}
 
@@ -197,6 +198,15 @@ class CliffFitter:
             starts = map(smooth.split, (smooth.under_envelope(), smooth.under_step()))
             found.append(smooth.improved(max(starts, key=lambda split: split.score)))
         return max(found, key=lambda split: split.score)
+
+    @property
+    def _near_top(self) -> Tensor:
+        return self.data.y.max() - (10 + 2 * self.data.X.shape[-1])
+
+    @property
+    def _arrived(self) -> bool:
+        """Whether the climb is over. On the way up, any fit is rough."""
+        return int((self.data.y > self._near_top).sum()) >= 3 * self.data.X.shape[-1] + 3
 
     @property
     def _frame(self) -> Frame:
@@ -220,7 +230,7 @@ class CliffFitter:
     def _rough(self, gp: GPBelief) -> bool:
         """Whether the others mispredict a value of the bulk, once they could fix a quadratic."""
         count, dim = gp.X.shape
-        if (gp.y >= high_level(gp.y, dim)).sum() < min(math.comb(dim + 2, 2), count // 2) + dim + 4:
+        if count < math.comb(dim + 2, 2) + 4 * dim + 8:
             return False
         errors = gp.mean_weights[1] / torch.cholesky_inverse(gp.factor).diagonal()
         return bool((errors.abs() > _ROUGH)[torch.maximum(gp.y, gp.y - errors) > _bulk(gp)].any())

@@ -17,10 +17,9 @@ _CALLS_PER_DRAW, _DRAWS = 14, (5, 12)
 # Draws that failed, or were known to lie on an edge, do not count. So many must be left.
 _FEWEST_COUNTED = 3
 # The median sd of the belief, in nats, below which each kind of look is worth a call.
-_FOR_BOUNDS, _FOR_SUSPECTS, _FOR_GAPS = 0.6, 0.3, 0.04
-# The mass that a gap may hold and the calls spent on that: before a round, and while a run that
-# knows its bulk waits to be old enough for one.
-_BEFORE_DRAWS, _WHILE_WAITING = (0.12, 4), (0.05, 2)
+_FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS = 3.0, 0.6, 0.3
+# Before a round, up to so many calls go to gaps that hold more than this mass.
+_GAP_MASS, _GAP_CALLS = 0.12, 3
 # A noisy value came out as predicted if within this many sds.
 _NOISE_SDS = 2.5
 # A value near the top is a surprise if it misses by this many nats, and by this many sds.
@@ -169,7 +168,8 @@ def revise(
     bounds = looks.opposite_bounds(audit) if sd < _FOR_BOUNDS else nothing
     suspects = looks.about_suspects(audit, generator) if sd < _FOR_SUSPECTS else nothing
     urgent = torch.cat([bounds, suspects])
-    ahead = torch.cat([urgent, looks.twin(audit, generator)]) if exact else urgent
+    twin = looks.twin(audit, generator) if exact and sd < _FOR_TWINS else nothing
+    ahead = torch.cat([urgent, twin])
     fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data))
     if checks is not None and checks.round in (Round.OPEN, Round.PASSED):
         kept = replace(checks, looks=ahead, planned=len(data))
@@ -181,13 +181,13 @@ def revise(
             return replace(kept, round=Round.PASSED)
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])
     if (draws := draw(count)) is None:
-        waiting = sd < _FOR_GAPS and not belief.mature
-        gaps = looks.in_gaps(audit, *_WHILE_WAITING) if waiting else nothing
-        return replace(fresh, looks=torch.cat([ahead, gaps]))
+        return fresh
+    calls = audit.whiten(data.X[~audit.unexplained])
+    gaps = sample[looks.gaps(audit.whiten(sample), calls, _GAP_MASS, _GAP_CALLS)]
     predicted = audit.predict(draws) + belief.offset
     return replace(
         fresh,
-        looks=torch.cat([ahead, looks.in_gaps(audit, *_BEFORE_DRAWS)]),
+        looks=torch.cat([ahead, gaps]),
         draws=draws,
         predicted=predicted.masked_fill(audit.domain.doubt(draws) > 0.05, torch.nan),
         drawn=len(data),

@@ -172,20 +172,20 @@ class SurrogatePosterior:
 
         Where no draws can be asked for, it must have been below it some evaluations ago too.
         """
-        if not (self._belief.mature and tolerance > 0):
-            return False
         checks = self._evidence.checks
         if checks is None:
-            return not self._evidence.earlier_tv >= tolerance and self.tv_estimate < tolerance
-        passed = checks.round == Round.PASSED and self.doubts.round == Round.PASSED
-        return passed and self.tv_estimate < tolerance
+            steady = not self._evidence.earlier_tv >= tolerance and self.tv_estimate < tolerance
+        else:
+            steady = checks.round == Round.PASSED and self.borne_out(tolerance)
+        return steady and self._belief.mature
 
     def borne_out(self, tolerance: float) -> bool:
-        """Whether it would have converged, if the latest round of draws were taken to be over."""
+        """Whether the latest round of draws, taken to be over, leaves the error in tolerance."""
         checks = self._evidence.checks
-        assert checks is not None, "no round has been drawn"
-        close = self.accuracy.checked_tv < tolerance
-        return close and self.under(replace(checks, round=Round.PASSED)).converged(tolerance)
+        if checks is None or not self.accuracy.checked_tv < tolerance:
+            return False
+        doubts = self.under(replace(checks, round=Round.PASSED)).doubts
+        return doubts.round == Round.PASSED and doubts.seen_tv < tolerance
 
     def draws_to_check(
         self, hoped: Accuracy, tolerance: float, generator: Generator, count: int
