@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sale_botorch.models.frozen import FrozenGP
+from sale_botorch.acquisition.views import View
 from sale_botorch.sampling.mixture import covariance_factor
 
 # Nats. A greater depth counts by its logarithm, since a GP is wild far from its data.
@@ -31,7 +31,7 @@ class Cloud:
 
     def __init__(self, sample: Tensor) -> None:
         self.sample, self.centre, self.factor = sample, sample.mean(0), covariance_factor(sample)
-        self._whitening = self.factor.inverse().mT
+        self._whitening, self.widths = self.factor.inverse().mT, self.factor.norm(dim=-1)
         Z = self._whitened(sample)
         self.radii = Z.norm(dim=-1)
         apart = torch.cdist(Z, Z).quantile(_NEIGHBOURS, dim=-1).median()
@@ -74,7 +74,7 @@ class Lesson:
     """The UR branch's worth: the log of what a call teaches, given the calls before it.
 
     Args:
-        gp: The GP, with pending points taken as evaluated.
+        view: The belief, with pending points taken as evaluated.
         cloud: The sample.
         stretch: Points may lie this many times further out than the draws do.
         gain: Takes `b x q` means and sds, and the `b x q x s` changes in the draws' means that a
@@ -83,24 +83,27 @@ class Lesson:
 
     def __init__(
         self,
-        gp: FrozenGP,
+        view: View,
         cloud: Cloud,
         stretch: float,
         gain: Callable[[Tensor, Tensor, Tensor], Tensor],
     ) -> None:
-        self._gp, self._cloud, self._gain = gp, cloud, gain
-        self._draws = gp.project(cloud.sample)
-        means = gp.projected_mean(self._draws)
+        self._view, self._cloud, self._gain = view, cloud, gain
+        self._draws, self._felt = (
+            view.gp.project(view.inputs(cloud.sample)),
+            view.felt(cloud.sample),
+        )
+        means = view.mean_and_noise(cloud.sample, self._draws)[0]
         self._floor = means.max() - stretch**2 * (means.max() - means).quantile(_BULK)
         self._radius = stretch * cloud.radii.max()
 
     def __call__(self, U: Tensor) -> Tensor:
         """The `b x q` worths of `b x q x d` points."""
-        gp, projected = self._gp, self._gp.project(U)
-        mean, variance = gp.projected_mean(projected), gp.variance(projected)
-        noise = gp.noise(mean, gp.typical_known) + _RIDGE * variance
-        factor = torch.linalg.cholesky(gp.joint_covariance(projected, noise))
-        cross = gp.covariance(projected, self._draws)
+        view, gp = self._view, self._view.gp
+        projected = gp.project(view.inputs(U))
+        (mean, noise), variance = view.mean_and_noise(U, projected), gp.variance(projected)
+        factor = torch.linalg.cholesky(gp.joint_covariance(projected, noise + _RIDGE * variance))
+        cross = gp.covariance(projected, self._draws) * self._felt
         shifts = torch.linalg.solve_triangular(factor, cross, upper=False)
         left = (variance - factor.tril(-1).square().sum(-1)).maximum(_RIDGE * variance)
         depth = (self._floor - mean).relu()

@@ -1,6 +1,7 @@
 """SALE as an acquisition function."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,8 +16,10 @@ from torch import Generator, Tensor
 from sale_botorch._runtime import draw_seed, one_thread, seeded
 from sale_botorch.generation.policy import Policy
 from sale_botorch.integrations.scores import Score, score_for
+from sale_botorch.loop.config import Config
 from sale_botorch.models.base import check_bounds
-from sale_botorch.models.freezing import ModelReader
+from sale_botorch.models.emulator.model import OutputGP
+from sale_botorch.models.freezing import ModelReader, same_tensors
 from sale_botorch.sampling.ssmcmc import working_sample
 
 
@@ -34,9 +37,12 @@ class SALEAcquisition(AcquisitionFunction):
     finds a narrow posterior from anywhere, and where it nearly repeats another call.
 
     Args:
-        model: A fitted model of the log density.
+        model: A fitted model of the log density, or an `OutputGP`.
         bounds: `2 x d`, the box of the posterior. The optimiser's may be narrower.
         X_pending: `m x d` points whose values have not come back.
+        likelihood: For an `OutputGP`, and for no other model. It maps `n x m` outputs and `n x d`
+            points to `n` log densities, as those of `sale_botorch.likelihoods` do. It needs no
+            gradient. `objective` is BoTorch's name for the same.
         policy: The allocation rule and the branches. By default those of `Config()`. If a branch
             only names a point, the value is minus the squared distance to the policy's points.
         generator: Seeds the draws. By default torch's global generator does.
@@ -55,36 +61,62 @@ class SALEAcquisition(AcquisitionFunction):
         bounds: Tensor,
         X_pending: Tensor | None = None,
         *,
+        likelihood: Callable[[Tensor, Tensor], Tensor] | None = None,
+        objective: Callable[[Tensor, Tensor], Tensor] | None = None,
         policy: Policy | None = None,
         generator: Generator | None = None,
     ) -> None:
         super().__init__(model)
-        self._policy, self._read = policy or Policy(), ModelReader()
-        like = self._read(model).X
+        if likelihood is not None and objective is not None:
+            raise TypeError("likelihood and objective are two names for one argument. Pass one.")
+        self.likelihood = objective if likelihood is None else likelihood
+        if isinstance(model, OutputGP) != callable(self.likelihood):
+            raise UnsupportedError(
+                "An OutputGP needs likelihood=, a function of its outputs and the points, and any "
+                f"other model must be of the log density itself. This is a {type(model).__name__} "
+                f"with likelihood={self.likelihood!r}."
+            )
+        self._read, self._seen = ModelReader(), list[Tensor]()
+        if isinstance(model, OutputGP):
+            self._policy, like = policy or Config().emulation.policy, model.train_X
+        else:
+            self._policy, like = policy or Policy(), self._read(model).X
         self.register_buffer("bounds", check_bounds(bounds, like).clone())
         self.register_buffer("seed", torch.tensor(draw_seed(generator), device=like.device))
         # The belief and seed that `_sample` was drawn for, and the pending points of `_score`.
-        self._drawn_for: tuple[Any, int] | None = None
+        self._drawn_for: tuple[Any, int] = None, 0
         self._sample = self._pending = like[:0]
         self._score: Score | None = None
         self.set_X_pending(X_pending)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_score": None}
+        return super().__getstate__() | {"_drawn_for": (None, 0), "_seen": [], "_score": None}
+
+    def _belief(self) -> Any:
+        """The same object for as long as the model, the likelihood and the bounds hold."""
+        if not isinstance(self.model, OutputGP):
+            return self._read(self.model, self.bounds)
+        if same_tensors(self._seen, contents := [*self.parameters(), *self.buffers()]):
+            return self._drawn_for[0]
+        belief = self.model.belief(self.likelihood, self.bounds)  # type: ignore[arg-type]
+        self._seen = [tensor.clone() for tensor in contents]
+        return belief
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points, giving `batch` values."""
         with torch.no_grad(), one_thread():
-            gp, seed = self._read(self.model, self.bounds), int(self.seed)
-            pending = gp.X[:0] if self.X_pending is None else gp.to_unit(self.X_pending)
-            if self._drawn_for != (gp, seed):
-                self._sample = working_sample(gp, seeded(seed, "sample", device=gp.X.device))
-                self._drawn_for, self._score = (gp, seed), None
+            belief, seed = self._belief(), int(self.seed)
+            bounds = self.bounds.to(belief.X)
+            pending = bounds[:0] if self.X_pending is None else self.X_pending.to(bounds)
+            if self._drawn_for[0] is not belief or self._drawn_for[1] != seed:
+                self._sample = working_sample(belief, seeded(seed, "sample", device=bounds.device))
+                self._drawn_for, self._score = (belief, seed), None
             if self._score is None or not torch.equal(pending, self._pending):
-                self._pending = pending
-                self._score = score_for(self._policy, gp, self._sample, pending, seed)
-        return self._score(X.to(gp.X).flatten(0, -3), gp.bounds).view(X.shape[:-2]).to(X)
+                U = (pending - bounds[0]) / (bounds[1] - bounds[0])
+                self._score = score_for(self._policy, belief, self._sample, U, seed)
+                self._pending = pending.clone()
+        return self._score(X.to(bounds).flatten(0, -3), bounds).view(X.shape[:-2]).to(X)
 
 
 @acqf_input_constructor(SALEAcquisition)
@@ -95,6 +127,7 @@ def _construct_inputs(
     posterior_transform: PosteriorTransform | None = None,
     policy: Policy | None = None,
     training_data: Any = None,
+    objective: Any = None,
 ) -> dict[str, Any]:
     Y = getattr(training_data, "Y", None)
     if Y is not None and len(Y) > 1 and Y.mean().abs() < 1e-6 and (Y.std() - 1).abs() < 1e-6:
@@ -114,4 +147,5 @@ def _construct_inputs(
             "a negative log density in Ax, use sale_botorch.integrations.ax.generation_strategy."
         )
     box = torch.tensor(bounds, dtype=torch.float64).T
-    return {"model": model, "bounds": box, "X_pending": X_pending, "policy": policy}
+    inputs = {"model": model, "bounds": box, "X_pending": X_pending, "policy": policy}
+    return inputs | ({"objective": objective} if isinstance(model, OutputGP) else {})

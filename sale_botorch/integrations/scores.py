@@ -2,26 +2,32 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from sale_botorch._runtime import one_thread, seeded, uniform
+from sale_botorch.acquisition.views import view_of
 from sale_botorch.acquisition.worth import Cloud, Lesson, PathHeight, reduction
 from sale_botorch.generation.annealed import AnnealedObjective
+from sale_botorch.generation.emulated import PathClimb, Scouting
 from sale_botorch.generation.monte_carlo import MonteCarloReduction
 from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.reduction import ProxyReduction, VarianceReduction
 from sale_botorch.generation.search import ThompsonSearch
+from sale_botorch.generation.situation import Branch
 from sale_botorch.integrations.steering import steered
+from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.sampling.ascent import ascend
 
 # From `b x q x d` points, and the `2 x d` bounds that they are in, to `b` values.
 Score = Callable[[Tensor, Tensor], Tensor]
 
-_PATH_FEATURES, _ASCENT_STEPS = 512, 15
+_ASCENT_STEPS = 15
+# The draws' weights, as `VarianceReduction` explains them. Zero density counts as the lowest.
+_HEADROOM, _DISCOUNT, _LOWEST = 3.0, 0.75, -1e30
 # Distances to named points count in millionths of the box, so that an optimiser's absolute
 # tolerances stop it well within the width of a narrow posterior.
 _RESOLUTION = 1e-6
@@ -29,37 +35,53 @@ _RESOLUTION = 1e-6
 _BLOCK = 2**22
 
 
-def score_for(policy: Policy, gp: GPBelief, sample: Tensor, pending: Tensor, seed: int) -> Score:
+def score_for(policy: Policy, belief: Any, sample: Tensor, pending: Tensor, seed: int) -> Score:
     """The score of the points that follow `pending`. A subclass of a branch only names points."""
-    paths = type(policy.optimisation) in (AnnealedObjective, ThompsonSearch)
-    lessons = type(policy.calibration) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
-    return (_Worth if paths and lessons else _Nearness)(policy, gp, sample, pending, seed)
+    paths = type(policy.optimisation) in (AnnealedObjective, ThompsonSearch, PathClimb)
+    lessons = type(_reducer(policy)) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
+    return (_Worth if paths and lessons else _Nearness)(policy, belief, sample, pending, seed)
+
+
+def _reducer(policy: Policy) -> Branch:
+    """The UR branch, without the search for other modes, which ranks no points."""
+    branch = policy.calibration
+    return branch.branch if type(branch) is Scouting else branch
 
 
 class _Worth:
     def __init__(
-        self, policy: Policy, gp: GPBelief, sample: Tensor, pending: Tensor, seed: int
+        self, policy: Policy, belief: Any, sample: Tensor, pending: Tensor, seed: int
     ) -> None:
-        self._gp, self._seed, self._first, self._trim = gp, seed, len(pending), policy.trim
-        self._cloud, self._taken = Cloud(sample), torch.cat([gp.X, pending])
-        self._probability, self._branch = policy.allocation(gp), policy.calibration
-        self._stretch = getattr(self._branch, "stretch", 1.0)
-        self._gain, self._believed = self._read_gain(), gp.believing(pending)
-        self._lesson = Lesson(self._believed, self._cloud, self._stretch, self._gain)
+        self._seed, self._first, self._trim = seed, len(pending), policy.trim
+        self._cloud, self._branch = Cloud(sample), _reducer(policy)
+        self._view, self._believed = view_of(belief, self._cloud.widths), belief.believing(pending)
+        # A call repeats another whatever its nuisance parameters are.
+        self._calls, self._taken = Cloud(self._view.inputs(sample)), torch.cat([belief.X, pending])
+        self._probability = policy.allocation(belief)
+        self._stretch, self._gain = getattr(self._branch, "stretch", 1.0), self._read_gain(belief)
+        self._lesson = self._lesson_after(pending[:0])
         # For each place so far: its path, or None if it drew UR; a good point; the score up to it.
         self._paths: list[PathHeight | None] = []
         self._good, self._levels = pending[:0], [pending.new_zeros(())]
 
-    def _read_gain(self) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-        gp, p = self._gp, self._probability
-        if isinstance(self._branch, ProxyReduction):
-            return lambda mean, sd, shifts: p * (mean - gp.best) + sd.log()
-        mean, variance, _ = gp.probe(self._cloud.sample)
-        if isinstance(self._branch, VarianceReduction):
-            mean = mean.clamp_max(gp.best + 3)
-            discount = 0.75 * (variance + variance.median()).log()
-            return reduction((self._branch.tilt * mean - discount).softmax(0), variance, True)
-        return reduction(torch.full_like(mean, 1 / len(mean)), variance, False)
+    def _read_gain(self, belief: Belief) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+        branch, p = self._branch, self._probability
+        if isinstance(branch, ProxyReduction):
+            return lambda mean, sd, shifts: p * (mean - belief.best) + sd.log()
+        mean, variance, _ = belief.probe(self._cloud.sample)
+        if isinstance(branch, VarianceReduction):
+            mean = mean.clamp(_LOWEST, belief.best.item() + _HEADROOM)
+            discount = _DISCOUNT * (variance + variance.median()).log()
+            weights = (branch.tilt * mean - discount).softmax(0)
+            return reduction(weights, variance, self._view.centred)
+        return reduction(torch.full_like(mean, 1 / len(mean)), variance, centred=False)
+
+    def _lesson_after(self, points: Tensor) -> Lesson:
+        view = view_of(self._believed.believing(points), self._cloud.widths)
+        return Lesson(view, self._cloud, self._stretch, self._gain)
+
+    def _novelty(self, U: Tensor, taken: Tensor) -> Tensor:
+        return self._calls.novelty(self._view.inputs(U), self._view.inputs(taken)).sum(-1)
 
     def __call__(self, X: Tensor, bounds: Tensor) -> Tensor:
         q, dim = X.shape[-2:]
@@ -72,7 +94,7 @@ class _Worth:
         return torch.cat([steered(partial(_slope, self._sum), part, *known) for part in blocks])
 
     def _sum(self, U: Tensor) -> Tensor:
-        paths, total = self._paths[: U.shape[-2]], self._cloud.novelty(U, self._taken).sum(-1)
+        paths, total = self._paths[: U.shape[-2]], self._novelty(U, self._taken)
         if None in paths:
             total = total + self._lesson(U)[:, [path is None for path in paths]].sum(-1)
         for path, points in zip(paths, U.unbind(-2), strict=True):
@@ -86,9 +108,9 @@ class _Worth:
         sample, path = cloud.sample, None
         generator = seeded(self._seed, self._first + len(self._paths), device=sample.device)
         if uniform(sample, generator, 1) < self._probability:
-            path = PathHeight(self._gp.paths(1, _PATH_FEATURES, generator), cloud, self._trim)
+            path = PathHeight(self._view.path(generator), cloud, self._trim)
         else:
-            lesson = Lesson(self._believed.believing(self._good), cloud, self._stretch, self._gain)
+            lesson = self._lesson_after(self._good) if len(self._good) else self._lesson
             factors = 1 + (self._stretch - 1) * uniform(sample, generator, len(sample), 1)
             factors[::2] = 1
             sample = cloud.centre.lerp(sample, factors).clamp(0, 1)
@@ -96,12 +118,12 @@ class _Worth:
         def worth(U: Tensor) -> Tensor:
             batches = U.unsqueeze(-2)
             own = lesson(batches)[:, 0] if path is None else path(U)
-            return own + cloud.novelty(batches, taken)[:, 0]
+            return own + self._novelty(batches, taken)
 
         point = sample[worth(sample).argmax()]
         if path is not None:
             climb = partial(_slope, worth, wanted=True)
-            point = ascend(climb, point, cloud.factor.norm(dim=-1), Domain().permits, _ASCENT_STEPS)
+            point = ascend(climb, point, cloud.widths, Domain().permits, _ASCENT_STEPS)
         self._paths.append(path)
         self._good = torch.cat([self._good, point.unsqueeze(0)])
         self._levels.append(self._sum(self._good.unsqueeze(0))[0])
@@ -116,9 +138,9 @@ def _slope(function: Callable[[Tensor], Tensor], U: Tensor, wanted: bool) -> tup
 
 class _Nearness:
     def __init__(
-        self, policy: Policy, gp: GPBelief, sample: Tensor, pending: Tensor, seed: int
+        self, policy: Policy, belief: Belief, sample: Tensor, pending: Tensor, seed: int
     ) -> None:
-        self._policy, self._gp, self._sample, self._seed = policy, gp, sample, seed
+        self._policy, self._belief, self._sample, self._seed = policy, belief, sample, seed
         self._first, self._points = len(pending), pending
 
     def __call__(self, X: Tensor, bounds: Tensor) -> Tensor:
@@ -127,7 +149,7 @@ class _Nearness:
             while len(before := self._points) < end:
                 generator = seeded(self._seed, len(before), device=before.device)
                 choice = self._policy.choose(
-                    self._gp, self._sample, before, before[:0], Domain(), generator
+                    self._belief, self._sample, before, before[:0], Domain(), generator
                 )
                 self._points = torch.cat([before, choice.point.unsqueeze(0)])
         apart = (X - bounds[0]) / (bounds[1] - bounds[0]) - self._points[self._first : end]

@@ -4,12 +4,14 @@ import warnings
 
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 
 from sale_botorch import Config, Result, SALEAcquisition
 from sale_botorch.generation import ConfidenceBoundSearch, FixedAllocation, Policy
 from sale_botorch.generation import MonteCarloReduction as Plain
-from sale_botorch.models import LogDensityGP
+from sale_botorch.likelihoods import Batched, Gaussian
+from sale_botorch.models import LogDensityGP, OutputGP
 from tests.surrogates import BOUNDS, banana, fit, make, points
 
 BO, UR = Policy(FixedAllocation(1)), Policy(FixedAllocation(0))
@@ -151,3 +153,34 @@ def test_a_plain_loop_recovers_the_evidence():
     grid = torch.cartesian_prod(*(torch.linspace(*ends, 400).double() for ends in BOUNDS.T))
     exact = (banana(grid).exp().mean() * 20).log()
     assert result.log_evidence == pytest.approx(exact.item(), abs=0.05)
+
+
+TIMES = torch.linspace(0, 1, 10).double()
+
+
+def decay(X):
+    return X[..., 1:] * (-X[..., :1] * TIMES).exp()
+
+
+def test_a_loop_on_outputs_finds_a_narrow_posterior_and_learns_it():
+    truth = torch.tensor([0.7, 12.5]).double()
+    gaussian = Gaussian(decay(truth), sd=0.05)
+    likelihood = Batched(lambda F, X: gaussian(torch.from_numpy(F)).numpy())
+    X = points(6)
+    for _ in range(4):
+        acquisition = SALEAcquisition(OutputGP(X, decay(X), BOUNDS), BOUNDS, likelihood=likelihood)
+        X = torch.cat([X, optimum(acquisition, 2)])
+    exact = gaussian(decay(X))
+    assert exact[:6].max() < -100 and exact[-2:].min() > gaussian(decay(truth)) - 20
+    near = truth + torch.tensor([0.004, 0.02]) * torch.randn(20, 2)
+    model = OutputGP(X, decay(X), BOUNDS, log_density=exact)
+    assert (gaussian(model.predict(near)[0]) - gaussian(decay(near))).abs().max() < 0.2
+    probes = (truth + torch.tensor([[[0.03, 0.1]], [[-0.05, 0.0]]])).requires_grad_()
+    assert torch.autograd.gradcheck(acquisition, probes, eps=1e-4, atol=0.1, rtol=0.01)
+
+
+def test_a_likelihood_goes_with_a_model_of_outputs_and_no_other(known):
+    with pytest.raises(UnsupportedError, match="OutputGP needs likelihood="):
+        SALEAcquisition(OutputGP(points(6), decay(points(6)), BOUNDS), BOUNDS)
+    with pytest.raises(UnsupportedError, match="This is a LogDensityGP"):
+        SALEAcquisition(known, BOUNDS, objective=Gaussian([0.0], sd=1.0))
