@@ -102,7 +102,7 @@ class Program:
         if self._by_name and len(set(self.columns)) < max(len(self.columns), 1):
             raise ValueError(f"column: {column!r} must list each column once.")
         self._at = None if at is None else _read_column("at", at)
-        self._onto = _read_positions(onto, needed=at is not None)
+        self.onto = _read_positions(onto, needed=at is not None)
         if decimal not in (None, ".", ","):
             raise ValueError(f'decimal: {decimal!r} is neither "." nor ",".')
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout <= math.inf):
@@ -124,7 +124,7 @@ class Program:
 
     def fingerprint(self) -> str:
         """A hash that changes with anything that is known to change the outputs."""
-        onto = b"" if self._onto is None else self._onto.tobytes()
+        onto = b"" if self.onto is None else self.onto.tobytes()
         return hashlib.sha256(self.identity.encode() + onto).hexdigest()
 
     def outputs(self, reading: Reading) -> Any:
@@ -133,8 +133,8 @@ class Program:
         if reading.values.ndim == 0:
             return float(reading.values)
         values = reading.values
-        if self._onto is not None:
-            values = interpolated(reading, self._onto, self.source)
+        if self.onto is not None:
+            values = interpolated(reading, self.onto, self.source)
         if self._by_name:
             return {str(column): values[:, i].copy() for i, column in enumerate(self.columns)}
         return values[:, 0].copy()

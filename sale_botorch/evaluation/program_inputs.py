@@ -149,8 +149,12 @@ class Inputs:
 
     def _provides(self, name: str) -> bool:
         path = Path(os.path.normpath(name))
-        listed = (*self.templates, *self.files)
-        return not path.is_absolute() and any(map(path.is_relative_to, listed))
+        if path.as_posix() in (*self.templates, *self.files):
+            return True
+        return not path.is_absolute() and any(
+            path.is_relative_to(place) and (source / path.relative_to(place)).exists()
+            for place, source in self.files.items()
+        )
 
     def _executable(self, name: str) -> str:
         """The program's place in a call's folder, or else its absolute path."""
