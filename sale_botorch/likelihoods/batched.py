@@ -46,14 +46,17 @@ class Batched(Likelihood):
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         X = samples[..., :0] if X is None else X
-        shape = np.broadcast_shapes(samples.shape[:-1], X.shape[:-1])
-        if not (n := int(np.prod(shape))):
+        shape = samples.shape[:-1]
+        if X.shape[:-1] != shape:
+            shape = torch.Size(np.broadcast_shapes(shape, X.shape[:-1]))
+        if not (n := shape.numel()):
             return samples.new_empty(shape)
 
         def rows(tensor: Tensor) -> np.ndarray:
             # A copy, since the function may work in place.
-            array = tensor.detach().to("cpu", torch.float64).expand(*shape, -1).numpy()
-            return np.array(array, order="C").reshape(n, -1)
+            array = np.empty((*shape, tensor.shape[-1]))
+            array[...] = tensor.numpy(force=True)
+            return array.reshape(n, -1)
 
         F: Any
         if self.layout is not None and self.layout.named:
@@ -71,12 +74,12 @@ class Batched(Likelihood):
                 f"The function of Batched was given {n} rows, so it must return {n} log values, "
                 f"but it returned shape {values.shape}. Sum over the outputs alone, with axis=1."
             )
-        return torch.from_numpy(values).reshape(shape).to(samples)
+        return torch.from_numpy(values.reshape(shape)).to(samples)
 
     def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
         if self.layout is None or not self.layout.named:
             return {None}
-        # An array is read if the value changes with it. Halving finds them in few trials.
+        # An array is read if NaN in its place changes the value. Halving finds them in few trials.
         columns, value = self.layout.columns, self.forward(samples, X)
 
         def felt(keys: tuple[Key, ...]) -> set[Key]:
