@@ -57,6 +57,8 @@ def _job(
         time.sleep(HANG_SECONDS if next(numbers) == hang_at else CALL_SECONDS)
         return target.simulate(x) if isinstance(target, Form) else target.log_density(x)
 
+    # Only the instruments differ between attempts, so no call is spent on checking the function.
+    call.fingerprint = lambda: "instrumented"  # type: ignore[attr-defined]
     arguments = {"budget": calls, "tolerance": 0, "seed": seed, "progress": False}
     if isinstance(target, Form):
         model = sale.Simulator(call, target.likelihood(), nuisance=target.nuisance)

@@ -1,4 +1,4 @@
-"""The stiff equations of Boehm et al. (2014), solved for many points at once.
+"""The stiff equations of Boehm's STAT5 model, solved for many points at once.
 
 The state is STAT5A and STAT5B, their dimers AA, AB and BB in the cytoplasm, and the same in the
 nucleus, all as amounts per volume of cytoplasm.
@@ -17,7 +17,7 @@ GRID = np.concatenate([np.geomspace(3e-6, 0.05, 20)[:-1], np.geomspace(0.05, 240
 
 
 def _step(state: np.ndarray, t: float, h: float, rates: np.ndarray) -> np.ndarray:
-    """One step of RODAS3 (Sandu et al., 1997), an L-stable Rosenbrock method of order 3."""
+    """One step of RODAS3, an L-stable Rosenbrock method of order 3."""
     decay, phosphorylation = rates[0], EPO * rates[5]
     export, entry = rates[[2, 1, 2]], rates[[4, 3, 4]]
 
