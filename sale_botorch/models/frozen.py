@@ -142,10 +142,11 @@ class FrozenGP(Model):
         return chunked(self._mean, U)
 
     def _mean(self, U: Tensor) -> Tensor:
-        coordinates, features = self.prior.embed(U)
-        trend, sections = self.mean_weights
-        correlation = self.prior.kernel.correlation(pad(coordinates), self.lifted)
-        return features @ trend + correlation @ sections * self.prior.kernel.variance
+        prior, (trend, sections) = self.prior, self.mean_weights
+        centred = prior.straighten(U)
+        correlation = prior.kernel.correlation(pad(centred @ prior.kernel.metric), self.lifted)
+        mean = correlation @ sections * prior.kernel.variance
+        return mean if prior.trend is None else mean + prior.trend.combined(centred, trend)
 
     def project(self, U: Tensor) -> Projection:
         """The embedding of `... x d` points, and their `... x n` rows of k(U, X) L^-T."""

@@ -94,6 +94,14 @@ class Trend:
         waves = (X @ self.frequencies).add_(self.phases).cos_()
         return torch.cat([H.index_select(-1, rows) * H.index_select(-1, columns), waves], -1)
 
+    def combined(self, X: Tensor, weights: Tensor) -> Tensor:
+        """`features @ weights` for one set of `F` weights, without forming the quadratic's."""
+        rows, columns = monomial_pairs(X.shape[-1], X.device)
+        H = self._homogeneous(X)
+        form = X.new_zeros(2 * H.shape[-1:]).index_put((rows, columns), weights[: len(rows)])
+        waves = (X @ self.frequencies).add_(self.phases).cos_()
+        return torch.linalg.vecdot(H @ form, H) + waves @ weights[len(rows) :]
+
     def gradient(self, X: Tensor, weights: Tensor) -> Tensor:
         """The gradient of `(features * weights).sum(-1)`."""
         rows, columns = monomial_pairs(X.shape[-1], X.device)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -104,7 +104,7 @@ class SurrogatePosterior:
             mean = guarded_mean(self._belief, guard, part.clamp(0, 1)) - domain.drop(part)
             return mean.masked_fill(~domain.contains(part), -math.inf)
 
-        return chunked(part_density, U)
+        return chunked(part_density, U) if guarded else part_density(U)
 
     @cached_property
     def _population(self) -> Population:
@@ -213,7 +213,8 @@ class SurrogatePosterior:
         generator = on_device(generator, self._belief.X)
         with torch.no_grad(), one_thread():
             if law == "plugin":
-                return self._population.sample(n, generator).cpu()
+                unguarded = partial(self._log_density, guarded=False)
+                return self._population.sample(n, generator, unguarded).cpu()
 
             def guarded(U: Tensor) -> Tensor:
                 return self._log_density(U) - self._belief.mean(U)

@@ -56,7 +56,9 @@ class Mixture:
         return cls.single(torch.full_like(like, 0.5), torch.diag(torch.full_like(like, 0.3)))
 
     @classmethod
-    def fit(cls, X: Tensor, components: int, generator: Generator) -> "Mixture":
+    def fit(
+        cls, X: Tensor, components: int, generator: Generator, steps: int = _EM_STEPS
+    ) -> "Mixture":
         """Fit at most `components` to `n x d` points, by a few steps of EM."""
         count, dim = X.shape
         centre, whole = X.mean(0), covariance_factor(X)
@@ -68,7 +70,7 @@ class Mixture:
         shares = (100 * seeds @ Z.mT - 50 * seeds.square().sum(-1, keepdim=True)).softmax(0)
         # With these, one product gives the second moments of all components.
         squares = (Z.unsqueeze(-1) * Z.unsqueeze(-2)).flatten(1)
-        for _ in range(_EM_STEPS):
+        for _ in range(steps):
             sizes = shares.sum(-1) + 1e-9
             shares = shares / sizes.unsqueeze(-1)
             means = shares @ Z

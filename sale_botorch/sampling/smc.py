@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from sale_botorch._runtime import uniform
 from sale_botorch.sampling.metropolis import LogDensity, metropolis
 from sale_botorch.sampling.mixture import Mixture
+from sale_botorch.sampling.rejection import RejectionChains, log_envelope
 
 _PARTICLES = 2048
 _COMPONENTS = 12
@@ -17,6 +18,8 @@ _MAX_STAGES = 200
 # A draw is moved until at most this share of chains has had no independent proposal accepted.
 _UNMOVED = 0.02
 _MAX_DRAW_STEPS = 60
+# Past this many proposals it pays to fit a closer mixture, to so many draws in so many steps.
+_WORTH_A_REFIT, _REFIT_DRAWS, _REFIT_STEPS = 200_000, 8192, 20
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,32 @@ class Population:
     log_evidence: float
     log_evidence_sd: float
 
-    def sample(self, n: int, generator: Generator) -> Tensor:
-        """`n x d` near-independent draws, a population at a time."""
+    def sample(self, n: int, generator: Generator, quick: LogDensity | None = None) -> Tensor:
+        """`n x d` near-independent draws, by rejection unless Metropolis steps are cheaper.
+
+        `quick` is as for `RejectionChains`.
+        """
         rate = min(max(self.jump_rate, 1e-3), 0.9)
         steps = min(2 * math.ceil(math.log(_UNMOVED) / math.log1p(-rate)) - 1, _MAX_DRAW_STEPS)
         rows = torch.randperm(len(self.X), generator=generator, device=self.X.device)[:n]
-        X, values, draws = self.X[rows], self.values[rows], self.X.new_empty(n, self.X.shape[-1])
+        X, values = self.X[rows], self.values[rows]
+        ratios = self.values - self.proposal.log_prob(self.X)
+        log_c = log_envelope(ratios)
+        if log_c - self.log_evidence < math.log(2 * steps):
+            chains = RejectionChains(self.log_density, self.proposal, log_c, quick)
+            if n * (log_c - self.log_evidence).exp() < _WORTH_A_REFIT:
+                return chains.run(X, ratios[rows], n, generator)
+            first = chains.run(X, ratios[rows], min(n, _REFIT_DRAWS), generator)
+            closer = Mixture.fit(first, 2 * _COMPONENTS, generator, _REFIT_STEPS)
+            closer = closer.blend(self.proposal, 0.05)
+            theirs = self.values - closer.log_prob(self.X)
+            if (log_closer := log_envelope(theirs)) < log_c:
+                chains, ratios = (
+                    RejectionChains(self.log_density, closer, log_closer, quick),
+                    theirs,
+                )
+            return torch.cat([first, chains.run(X, ratios[rows], n - len(first), generator)])
+        draws = self.X.new_empty(n, self.X.shape[-1])
         for start in range(0, n, len(self.X)):
             X, values = X[: n - start], values[: n - start]
             X, values, _ = metropolis(self.log_density, X, self.proposal, steps, generator, values)
