@@ -26,7 +26,8 @@ def split_derived(returned: Any) -> tuple[Any, Outputs | None]:
             f"{VALUE_COLUMN!r}. Add that key, or, if these are a model's outputs, pass "
             "Simulator(simulate, likelihood)."
         )
-    value, derived = returned[VALUE_COLUMN], {}
+    value = returned[VALUE_COLUMN]
+    derived: dict[str, np.ndarray] = {}
     for key, entry in returned.items():
         if key not in (VALUE_COLUMN, SD_COLUMN) and entry is not None:
             try:

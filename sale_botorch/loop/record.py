@@ -223,8 +223,9 @@ class Record:
         return message + "."
 
     def _forget_view(self) -> None:
-        self._rows, self._converted = self.tensor([]).new_empty(0, self.space.cube_dim + 2), 0
-        self._outputs = self._rows.new_empty(0, 1)
+        self._converted: int = 0
+        self._rows: Tensor = self.tensor([]).new_empty(0, self.space.cube_dim + 2)
+        self._outputs: Tensor = self._rows.new_empty(0, 1)
 
     def _append_outputs(self, calls: list[Outputs | None]) -> None:
         """Write rows of outputs behind those of `_rows`, in a buffer that grows by halves."""

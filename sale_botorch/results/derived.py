@@ -1,10 +1,11 @@
-"""Derived quantities in a summary."""
+"""Derived quantities in a summary and a report."""
 
 from sale_botorch.results.predictions import Derived
 from sale_botorch.results.summary import marginal_table, wrap
 
 # An error of this many posterior sds widens a quantity's law by 4%.
 LARGE_ERROR = 0.3
+ERROR_HEADER = "emulation error"
 
 
 def describe(derived: Derived) -> str:
@@ -12,17 +13,40 @@ def describe(derived: Derived) -> str:
     names, values, errors = derived.known()
     lines = ["Derived quantities:"]
     if names:
-        cells = ["emulation error", *(f"{error:.2g}" for error in errors.tolist())]
-        rows = marginal_table(names, values).split("\n", len(names))
-        lines += [f"{row}  {cell:>{len(cells[0])}}" for row, cell in zip(rows, cells, strict=True)]
-    doubtful = (errors > LARGE_ERROR * values.std(dim=0)) & (values.std(dim=0) > 0) if names else ()
-    if listed := ", ".join(name for name, flag in zip(names, doubtful, strict=True) if flag):
-        lines.append(
-            wrap(
-                f"Warning: the emulation error of {listed} is large beside its sd. Make more "
-                "calls, or compute it exactly at draws from sample()."
-            )
+        cells = [ERROR_HEADER, *(f"{error:.2g}" for error in errors.tolist())]
+        table = marginal_table(names, values).split("\n", len(names))
+        lines += [f"{a}  {b:>{len(ERROR_HEADER)}}" for a, b in zip(table, cells, strict=True)]
+    return "\n".join([*lines, *map(wrap, _warnings(derived))])
+
+
+def rows(derived: Derived) -> list[list[str]]:
+    """Their cells in a report's table."""
+    names, values, _ = derived.known()
+    lines = marginal_table(("",) * len(names), values).splitlines()[1:]
+    return [[f"{name} (derived)", *line.split()] for name, line in zip(names, lines, strict=True)]
+
+
+def notes(derived: Derived) -> list[str]:
+    """What a report says about them."""
+    names, _, errors = derived.known()
+    pairs = [f"{error:.2g} in {name}" for name, error in zip(names, errors.tolist(), strict=True)]
+    opening = f"Derived quantities are emulated, with an error of about {', '.join(pairs)}."
+    return [opening] * bool(pairs) + _warnings(derived)
+
+
+def _warnings(derived: Derived) -> list[str]:
+    names, values, errors = derived.known()
+    doubtful = [
+        name
+        for name, column, error in zip(names, values.T, errors, strict=True)
+        if error > LARGE_ERROR * column.std() > 0
+    ]
+    found = []
+    if doubtful:
+        found.append(
+            f"Warning: the emulation error of {', '.join(doubtful)} is large beside its sd. Make "
+            "more calls, or compute it exactly at draws from sample()."
         )
-    if listed := ", ".join(name for name in derived.names if name not in names):
-        lines.append(wrap(f"Too few calls gave a finite value of {listed} to emulate it."))
-    return "\n".join(lines)
+    if unknown := [name for name in derived.names if name not in names]:
+        found.append(f"Too few calls gave a finite value of {', '.join(unknown)} to emulate it.")
+    return found

@@ -7,6 +7,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from sale_botorch.results.checks import Doubts
 from sale_botorch.space import Space
 
 
@@ -28,6 +29,7 @@ class Findings(NamedTuple):
     stop_reason: str
     tolerance: float
     notes: tuple[str, ...] = ()
+    doubts: Doubts = Doubts()
 
 
 def history_row(branch: str, **known: Any) -> dict[str, Any]:

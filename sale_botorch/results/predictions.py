@@ -123,7 +123,7 @@ class Predictor:
 
     @cached_property
     def _table(self) -> Outputs:
-        return gather(self._calls, self.comparison and self.comparison.layout)
+        return gather(self._calls, None if self.comparison is None else self.comparison.layout)
 
     @cached_property
     def _emulator(self) -> OutputGP:

@@ -17,8 +17,9 @@ from sale_botorch._runtime import draw_seed, seeded
 from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.results import derived, exports, fit, plots, summary, validation
 from sale_botorch.results.evaluations import Findings, history_row, training_data
-from sale_botorch.results.posterior import SurrogatePosterior
+from sale_botorch.results.posterior import DEFAULT_TOLERANCE, SurrogatePosterior
 from sale_botorch.results.predictions import Derived, Prediction, Predictor
+from sale_botorch.results.report import Report, report
 from sale_botorch.space import Space
 
 if TYPE_CHECKING:
@@ -32,8 +33,6 @@ FIT_DRAWS = 2000
 # Draws go to the user's coordinates in place, so that only the answer grows with their number.
 _CONVERTED_AT_ONCE = 10_000
 LAWS = ("plugin", "expected")
-# What a posterior is judged by when no tolerance came with it, as from a user's own model.
-DEFAULT_TOLERANCE = 0.05
 
 
 class Result:
@@ -123,7 +122,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether `tv_estimate` has settled below the tolerance. `summary` says why not."""
+        """Whether `tv_estimate` is below the tolerance, and plain draws have borne that out."""
         return bool(self._posterior.converged(self._tolerance))
 
     @property
@@ -233,6 +232,16 @@ class Result:
         text = summary.describe(self._findings, self._draws(DRAWS))
         return f"{text}\n\n{derived.describe(self._derived)}" if self._derived.names else text
 
+    def report(self) -> Report:
+        """The verdict, table, figures and failed calls as one page: `.save("report.html")`."""
+        figures: dict[str, Any] = {"corner": self.plot_corner, "progress": self.plot_progress}
+        if self._predictor is not None and self._predictor.comparison is not None:
+            figures["fit"] = self.plot_fit
+        page = report(self._findings, self._draws(DRAWS), figures)
+        page.table += derived.rows(self._derived)
+        page.notes += derived.notes(self._derived)
+        return page
+
     def validate(
         self, log_density: Callable[[Any], Any] | Simulator, n: int = 50, *, seed: int | None = None
     ) -> validation.Validation:
@@ -323,7 +332,7 @@ class Result:
     @property
     def _findings(self) -> Findings:
         found = self.log_evidence, self.log_evidence_sd, self.tv_estimate, self.converged
-        facts = *found, self.stop_reason, self._tolerance, self._notes
+        facts = *found, self.stop_reason, self._tolerance, self._notes, self._posterior.doubts
         return Findings(self.names, self._space, self.X, self.Y, self.history, *facts)
 
     @property

@@ -256,9 +256,10 @@ class Run:
         """The algorithm's next point, once the design is done."""
         if self._design.missing or not self.can_fit():
             return None
-        pending = self.record.pending_in_cube()
+        data, pending = self.record.observations(), self.record.pending_in_cube()
+        tolerance = self.settings.tolerance
         for _ in range(MAX_PROPOSALS):
-            u, branch, figures = self._algorithm.propose(self.record.observations(), pending)
+            u, branch, figures = self._algorithm.propose(data, pending, tolerance)
             if self.record.admits(x := self.record.space.from_unit(u)):
                 details = {key: float(v) for key, v in figures.items() if math.isfinite(v)}
                 return Query(tuple(x.tolist()), branch, details)

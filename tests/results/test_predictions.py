@@ -67,6 +67,9 @@ def test_scalars_that_no_likelihood_reads_are_reported_by_name(learned, batched)
     assert header.endswith("emulation error") and row.startswith("product")
     assert float(row.split()[1]) == pytest.approx(table["product"].mean(), abs=0.002)
     assert float(row.split()[-1]) < 0.01
+    page = learned.report()
+    assert page.table[3] == ["product (derived)", *row.split()[1:-1]] and "fit" in page.figures
+    assert f"{row.split()[-1]} in product" in page.notes[-1]
 
 
 def test_a_log_density_may_return_derived_quantities(infer):
@@ -93,7 +96,7 @@ def test_a_dict_without_the_value_is_refused(infer):
 
 def test_a_plain_result_says_what_predictions_need(infer):
     result = infer(POSTERIOR.logpdf)
-    assert result.outputs is None
+    assert result.outputs is None and len(result.report().table) == 3
     with pytest.raises(ValueError, match="needs outputs"):
         result.plot_fit()
 

@@ -1,5 +1,7 @@
 """Fixed, periodic and constrained parameters, from `infer` to the result and the checkpoint."""
 
+import json
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -104,3 +106,19 @@ def test_a_start_or_a_box_that_the_constraint_bars_is_refused(infer):
         infer(never, constraint=lambda x: x[0] < 0, x0=[1, 1])
     with pytest.raises(ValueError, match="constraint allows only 0"):
         infer(never, constraint=lambda x: False)
+
+
+def test_a_von_mises_run_of_format_1_opens_on_the_circle(tmp_path):
+    # That format had it on the whole line, with points on any turn.
+    prior = {"phase": stats.vonmises(2.0)}
+    SALE(prior=prior).save(tmp_path)
+    data = json.loads((tmp_path / "run.json").read_text())
+    del data["constraint"], data["simulator"]
+    del data["parameters"][0]["fixed"], data["parameters"][0]["periodic"]
+    data["version"], data["parameters"][0]["bounds"] = 1, ["-inf", "inf"]
+    (tmp_path / "run.json").write_text(json.dumps(data))
+    row = {"x": {"phase": 5.0}, "log_density": -1.0, "branch": "told"}
+    (tmp_path / "evaluations.jsonl").write_text(json.dumps(row) + "\n")
+    assert SALE.load(tmp_path).X.item() == pytest.approx(5 - TURN)
+    with SALE(prior=prior, checkpoint=tmp_path) as run:
+        assert run.X.item() == pytest.approx(5 - TURN)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -48,14 +48,14 @@ def fit(panels: Sequence[Series]) -> Figure:
     rows = -(-len(panels) // columns)
     figure = new_figure(2.0 + 5.0 * columns, 0.6 + 3.6 * rows)
     figure.set_layout_engine("constrained")
-    legend = {}
+    legend: dict[str, Any] = {}
     for index, series in enumerate(panels, start=1):
         ax = figure.add_subplot(rows, columns, index)
         _draw(ax, series)
         handles, labels = ax.get_legend_handles_labels()
         legend.update(zip(labels, handles, strict=True))
     figure.legend(
-        legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False
+        list(legend.values()), list(legend), loc="outside lower center", ncols=4, frameon=False
     )
     return figure
 
@@ -65,7 +65,7 @@ def _draw(ax: Axes, series: Series) -> None:
     order = np.argsort(x, kind="stable")
     x, model = x[order], series.model[:, order]
     size = float(np.clip(40 / np.sqrt(len(x)), 1, 4.5))
-    dots = {"marker": "o", "markersize": size, "color": "k", "linestyle": "none"}
+    dots: dict[str, Any] = {"marker": "o", "markersize": size, "color": "k", "linestyle": "none"}
     shown = [model.ravel()]
     if series.predictive is not None:
         predictive = series.predictive[:, order]
@@ -75,7 +75,7 @@ def _draw(ax: Axes, series: Series) -> None:
     ax.plot(x, model[1], style, color=BLUE, linewidth=1.2, markersize=14, label="median")
     if series.observed is not None:
         observed = series.observed[order]
-        ax.plot(x, observed, label="data", **dots)  # type: ignore[arg-type]
+        ax.plot(x, observed, label="data", **dots)
         shown.append(observed)
         if series.predictive is not None:
             # Precise data hide their band, so a strip shows them in units of its width.
@@ -85,7 +85,7 @@ def _draw(ax: Axes, series: Series) -> None:
             ax.set_title(" ", y=1, pad=STRIP_POINTS)
             strip.axhspan(-1, 1, color=BLUE, alpha=0.2, linewidth=0)
             strip.axhline(0, color=GREY, linewidth=0.6)
-            strip.plot(x, _in_band_widths(observed, predictive), **dots)  # type: ignore[arg-type]
+            strip.plot(x, _in_band_widths(observed, predictive), **dots)
             strip.tick_params(labelbottom=False)
             strip.set_ylabel("residual", fontsize=9)
     values = np.concatenate(shown)
@@ -94,7 +94,7 @@ def _draw(ax: Axes, series: Series) -> None:
     ax.set_ylabel(series.label, parse_math=False, usetex=False)
     if series.x is None:
         ax.set_xlabel("index")
-        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.locator_params("x", integer=True, min_n_ticks=1)
 
 
 def _band(ax: Axes, x: np.ndarray, quantiles: np.ndarray, alpha: float, label: str) -> None:
