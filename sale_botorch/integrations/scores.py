@@ -26,8 +26,8 @@ from sale_botorch.sampling.ascent import ascend
 Score = Callable[[Tensor, Tensor], Tensor]
 
 _ASCENT_STEPS = 15
-# The draws' weights, as `VarianceReduction` explains them. Zero density counts as the lowest.
-_HEADROOM, _DISCOUNT, _LOWEST = 3.0, 0.75, -1e30
+# Stands for the log of zero, which a tilt of zero would turn into NaN.
+_LOWEST = -1e30
 # Distances to named points count in millionths of the box, so that an optimiser's absolute
 # tolerances stop it well within the width of a narrow posterior.
 _RESOLUTION = 1e-6
@@ -70,9 +70,7 @@ class _Worth:
             return lambda mean, sd, shifts: p * (mean - belief.best) + sd.log()
         mean, variance, _ = belief.probe(self._cloud.sample)
         if isinstance(branch, VarianceReduction):
-            mean = mean.clamp(_LOWEST, belief.best.item() + _HEADROOM)
-            discount = _DISCOUNT * (variance + variance.median()).log()
-            weights = (branch.tilt * mean - discount).softmax(0)
+            weights = branch.weights(belief, mean.clamp_min(_LOWEST), variance)
             return reduction(weights, variance, self._view.centred)
         return reduction(torch.full_like(mean, 1 / len(mean)), variance, centred=False)
 

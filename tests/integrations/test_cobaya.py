@@ -1,4 +1,5 @@
 import math
+import sys
 
 import cobaya
 import getdist
@@ -65,30 +66,74 @@ def test_unbounded_and_external_priors_count_once():
     assert products["result"].X[0] == 0.25
 
 
-def test_what_only_a_call_could_give_is_nan_and_kept_for_the_calls(tmp_path):
+def test_output_parameters_and_each_chi2_are_emulated_and_post_works(tmp_path):
     def likelihood(x):
         return -0.25 * x**2, {"cube": x**3}
 
-    info = make_info({"external": likelihood, "output_params": ["cube"]}, tmp_path / "r", budget=14)
-    info["likelihood"]["other"] = lambda shifted: -0.25 * (shifted - 1) ** 2
+    root = str(tmp_path / "r")
+    like = {"external": likelihood, "output_params": ["cube"], "type": "both"}
+    info = make_info(like, root, budget=20, draws=1000)
+    info["likelihood"]["other"] = {"external": lambda up: -0.25 * (up - 1) ** 2, "type": "both"}
     info["params"] |= {
-        "shifted": {"value": lambda x: x + 1},
+        "up": {"value": lambda x: x + 1},
         "fourth": {"derived": lambda square: square**2},
         "square": {"derived": lambda x: x**2},
         "cube": None,
-        "positive": {"derived": lambda cube: float(cube > 0)},
+        "big": {"derived": lambda cube: float(cube > 1)},
     }
     draws = cobaya.run(info)[1].samples().data
-    np.testing.assert_allclose(draws["fourth"], draws["x"] ** 4)
-    np.testing.assert_allclose(draws["shifted"], draws["x"] + 1)
-    np.testing.assert_allclose(draws["chi2"], draws["x"] ** 2, atol=0.05)
-    assert draws[["cube", "positive", "chi2__like", "chi2__other"]].isna().all(axis=None)
-    calls = np.genfromtxt(tmp_path / "r.sale_evaluations.dat", names=True)
+    x = draws["x"]
+    np.testing.assert_allclose(draws[["fourth", "up"]].T, [x**4, x + 1])
+    np.testing.assert_allclose(draws["cube"], x**3, atol=0.05, rtol=0.02)
+    np.testing.assert_array_equal(draws["big"], draws["cube"] > 1)
+    chi2 = draws[["chi2", "chi2__both", "chi2__like", "chi2__other"]].T
+    np.testing.assert_allclose(chi2, np.outer([1, 1, 0.5, 0.5], x**2), atol=0.05)
+    calls = np.genfromtxt(f"{root}.sale_evaluations.dat", names=True)
     np.testing.assert_allclose(calls["cube"], calls["x"] ** 3)
     np.testing.assert_allclose(calls["chi2__other"], calls["x"] ** 2 / 2)
-    samples = getdist.loadMCSamples(str(tmp_path / "r"), no_cache=True)
-    assert samples.mean("square") == pytest.approx(draws["square"].mean())
-    assert len(cobaya.load_samples(str(tmp_path / "r"), check_logp_sums=False)[0]) == 200
+    assert getdist.loadMCSamples(root, no_cache=True).mean("big") == draws["big"].mean()
+    added = {"likelihood": {"third": lambda x: -0.75 * (x - 1) ** 2}}
+    post = {"suffix": "p", "add": added, "remove": {"likelihood": ["other"]}}
+    sample = cobaya.run({"output": root, "post": post})[1].samples(combined=True)
+    assert sample.mean()[0] == pytest.approx(0.75, abs=0.08)
+
+
+def test_a_periodic_mode_on_both_ends_is_found_whole():
+    info = make_info(lambda x: 16 * np.cos(x), budget=30, draws=2000)
+    prior = {"min": 0, "max": 2 * np.pi}
+    info["params"]["x"] = {"prior": prior, "periodic": True, "ref": 0.2, "proposal": 0.1}
+    assert (cobaya.run(info)[1].samples()["x"] < np.pi).mean() == pytest.approx(0.5, abs=0.05)
+
+
+def test_what_an_external_prior_excludes_costs_no_call():
+    info = make_info(lambda x: -0.5 * x**2, budget=12)
+    info["prior"] = {"positive": lambda x: 0 if x > 0 else -np.inf}
+    assert (cobaya.run(info)[1].products()["result"].X > 0).all()
+
+
+@pytest.mark.parametrize("prefix", ["fit", ""])
+def test_force_deletes_only_what_a_run_wrote(tmp_path, prefix):
+    stem = prefix and "fit."
+    theirs = ["fit_sale/a", f"{stem}sale/b", "fit_sale_summary", "fit_7.txt", f"{stem}2024.txt"]
+    for name in theirs:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("theirs")
+    info = make_info(lambda x: -0.5 * x**2, f"{tmp_path}/{prefix}", budget=8, tolerance=0)
+    cobaya.run(info)
+    chain = tmp_path / f"{stem}2.txt"
+    chain.write_bytes((tmp_path / f"{stem}1.txt").read_bytes())
+    cobaya.run(info, force=True)
+    assert all((tmp_path / name).read_text() == "theirs" for name in theirs)
+    assert not chain.exists()
+
+
+def test_mpirun_is_refused_before_anything_is_deleted(tmp_path, monkeypatch):
+    (tmp_path / "r.1.txt").write_text("an earlier sample")
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    with pytest.raises(LoggedError, match="without mpirun"):
+        cobaya.run(make_info(lambda x: pytest.fail("called"), tmp_path / "r"), force=True)
+    assert (tmp_path / "r.1.txt").exists()
 
 
 CALLS = []
@@ -138,7 +183,9 @@ def test_ref_and_proposal_give_the_plausible_range():
     assert reference_point(model) is None
 
 
-@pytest.mark.parametrize("option", [{"draws": 0}, {"budget": 1}, {"tolerance": -1}])
+@pytest.mark.parametrize(
+    "option", [{"draws": 0}, {"budget": 1}, {"tolerance": -1}, {"workers": 0}, {"emulate": "x"}]
+)
 def test_a_bad_option_costs_no_call(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         cobaya.run(make_info(lambda x: pytest.fail("called"), **option))

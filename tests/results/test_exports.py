@@ -85,7 +85,7 @@ def findings(space, *derived):
 
 
 def test_any_name_survives_a_netcdf_file(generator, tmp_path):
-    draws = torch.rand(8, len(NAMES), generator=generator).double()
+    draws = torch.rand(20, len(NAMES), generator=generator).double()
     data = to_arviz(findings(Space({NAMES[0]: (0, 1)}), *NAMES[1:]), draws)
     data.to_netcdf(tmp_path / "draws.nc")
     loaded = arviz.from_netcdf(tmp_path / "draws.nc").posterior

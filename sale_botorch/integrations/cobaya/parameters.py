@@ -1,12 +1,10 @@
 """What a Cobaya input says about its parameters, beyond their priors."""
 
 import math
-from inspect import getfullargspec
-from typing import Any
 
 import numpy as np
+from cobaya.conventions import get_chi2_name
 from cobaya.model import Model
-from cobaya.tools import get_external_function
 
 # Half the plausible range, in the widths that `ref` or `proposal` give. Those are meant to be
 # about the posterior's own, or less.
@@ -38,34 +36,21 @@ def reference_point(model: Model) -> list[float] | None:
     return None
 
 
-class Derived:
-    """The derived parameters, as far as they follow from the sampled ones with no likelihood call.
+def periodic_parameters(model: Model) -> list[str]:
+    """The sampled parameters that are declared periodic."""
+    infos = model.parameterization.sampled_params_info()
+    return [name for name, info in infos.items() if info.get("periodic")]
 
-    Attributes:
-        unknown: Those that need the output of a theory code or a likelihood.
-    """
 
-    def __init__(self, model: Model) -> None:
-        self._parameterization = model.parameterization
-        infos = self._parameterization.derived_params_info()
-        self._names = list(infos)
-        waiting = {
-            name: get_external_function(info["derived"])
-            for name, info in infos.items()
-            if info["derived"] is not True
-        }
-        known = set(self._parameterization.input_params())
-        self._steps: list[tuple[str, Any, list[str]]] = []
-        while ready := [n for n, f in waiting.items() if known.issuperset(getfullargspec(f).args)]:
-            for name in ready:
-                function = waiting.pop(name)
-                self._steps.append((name, function, getfullargspec(function).args))
-                known.add(name)
-        self.unknown = [name for name in self._names if name not in known]
-
-    def __call__(self, x: np.ndarray) -> list[float]:
-        """Every derived parameter at a point of the sampled ones, NaN where unknown."""
-        values = dict(self._parameterization.to_input(x))
-        for name, function, arguments in self._steps:
-            values[name] = function(*(values[argument] for argument in arguments))
-        return [values.get(name, math.nan) for name in self._names]
+def derived_values(
+    model: Model, x: np.ndarray, outputs: dict[str, float], loglikes: list[float]
+) -> list[float]:
+    """Every derived parameter at a point, given the output parameters there. NaN where unknown."""
+    parameterization = model.parameterization
+    known = dict.fromkeys(parameterization.output_params(), math.nan) | outputs
+    totals: dict[str, float] = {}
+    for (name, likelihood), value in zip(model.likelihood.items(), loglikes, strict=True):
+        for column in map(get_chi2_name, {name, *likelihood.type_list}):
+            totals[column] = totals.get(column, 0.0) - 2 * value
+    parameterization.to_input(x)
+    return list(parameterization.to_derived(known | totals).values())

@@ -1,33 +1,40 @@
 """The Cobaya sampler."""
 
-import math
+import json
+import os
 import re
-import shutil
-from pathlib import Path
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from cobaya import mpi
 from cobaya.collection import SampleCollection
-from cobaya.log import LoggedError
-from cobaya.model import LogPosterior
+from cobaya.log import LoggedError, get_logger
 from cobaya.sampler import Sampler
 
 from sale_botorch._checks import check_integer
-from sale_botorch.integrations.cobaya.parameters import Derived, plausible_ranges, reference_point
+from sale_botorch.evaluation.evaluators import make_evaluator
+from sale_botorch.integrations.cobaya import files, parameters, planning
+from sale_botorch.integrations.cobaya.calls import Call, Host, LogLikelihood, Point, Stop
+from sale_botorch.integrations.cobaya.chain import write_chain
+from sale_botorch.integrations.cobaya.emulation import Theories, nuisance_parameters
+from sale_botorch.integrations.cobaya.products import Unfit
+from sale_botorch.likelihoods.batched import Batched
+from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.results.result import DEFAULT_TOLERANCE, DRAWS, Result
+from sale_botorch.runs.arguments import read_seed
 from sale_botorch.runs.infer import infer
+from sale_botorch.runs.sale import SALE
+from sale_botorch.storage.checkpoint import MANIFEST, find_manifest
 
-# What follows the output prefix in the names of our files.
-CHECKPOINT, EVALUATIONS, SUMMARY = "sale", "sale_evaluations.dat", "sale_summary"
-
-
-class _StopRun(BaseException):
-    """Carries an error past `infer`, which would record an ordinary one and go on."""
+# Where Open MPI, and MPICH and its kin, tell a process how many were started.
+_MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+# Draws from the prior among which to look for one that the `prior` block rules out.
+_PRIOR_TRIALS = 256
 
 
 class SALESampler(Sampler):
-    """Infers the posterior of a Cobaya model from a few hundred calls, and writes draws from it.
+    """Infers the posterior of a Cobaya model from few calls, and writes draws from it.
 
     The options are the class attributes below, and are described in docs/cobaya.md.
     """
@@ -38,54 +45,109 @@ class SALESampler(Sampler):
     draws: int = DRAWS
     use_ref: bool = True
     progress: bool = True
+    workers: int = 1
+    emulate: bool | None = None
     # GetDist reads this from the output, and then does not look for autocorrelation.
     sampler_type: str = "uncorrelated"
+    supports_periodic_params: bool = True
 
     _at_resume_prefer_new = [
         *Sampler._at_resume_prefer_new,
-        *("budget", "tolerance", "draws", "progress"),
+        *("budget", "tolerance", "draws", "progress", "workers", "emulate"),
+        "supports_periodic_params",
     ]
 
     def initialize(self) -> None:
-        """Check the options, and say which columns will be empty, before any call is spent."""
-        if mpi.more_than_one_process():
-            raise LoggedError(self.log, "SALE runs in one process. Start it without mpirun.")
+        """Check the options that `infer` does not see, before any call is spent."""
+        _refuse_mpi()
         check_integer("draws", self.draws, minimum=1)
-        self._derived = Derived(self.model)
+        if not isinstance(self.emulate, bool | None):
+            raise TypeError(f"emulate={self.emulate!r} is unknown. Give true, false or null.")
         self._finished: tuple[Result, SampleCollection] | None = None
-        if self._derived.unknown:
-            self.log.warning(
-                "The derived parameters %s come from the theory or the likelihood, which is not "
-                "called at the draws, so their columns will hold NaN.",
-                self._derived.unknown,
-            )
-        if self.output and self.output.force:
-            # Cobaya's own clean-up leaves a folder in place except on Linux.
-            shutil.rmtree(self._path(CHECKPOINT), ignore_errors=True)
 
     def run(self) -> None:
         """Run or resume the inference, then write the draws and the summary."""
-        prior = self.model.prior
-        start = reference_point(self.model) if self.use_ref else None
+        output = self.output
+        self._host = Host(self.model, files.path(output, files.EVALUATIONS) if output else None)
         try:
-            result = infer(
-                self._log_likelihood,
-                prior=dict(zip(prior.params, prior.pdf, strict=True)),
-                plausible=plausible_ranges(self.model) if self.use_ref else None,
-                x0=None if start is None else [start],
-                budget=self.budget,
-                tolerance=self.tolerance,
-                seed=self.seed,
-                checkpoint=self._path(CHECKPOINT) if self.output else None,
-                progress=self.progress,
-            )
-        except _StopRun as stop:
-            raise stop.args[0] from None
+            result, theories = self._infer()
+        except Stop as stop:
+            raise stop.args[1] from None
         summary = result.summary()
         (self.log.info if result.converged else self.log.warning)("Result:\n%s", summary)
-        if self.output:
-            self._path(SUMMARY).write_text(summary + "\n", encoding="utf-8")
-        self._finished = result, self._write_draws(result)
+        if output:
+            files.path(output, files.SUMMARY).write_text(summary + "\n", encoding="utf-8")
+        chain = write_chain(result, self.model, output, self.draws, theories)
+        if empty := [name for name in chain.columns if chain[name].isna().all()]:
+            self.log.warning("Too few calls gave %s, so those columns hold NaN.", empty)
+        self._finished = result, chain
+
+    def _infer(self) -> tuple[Result, Theories | None]:
+        """Emulate the theories where that works and pays, and otherwise the log likelihood."""
+        host, known = self._host, dict[Point, Call]()
+        folder = files.path(self.output, files.CHECKPOINT) if self.output else None
+        stored = folder and find_manifest(folder)
+        problem = self._problem(json.loads((folder / MANIFEST).read_bytes()) if stored else None)
+        options = {"workers": self.workers, "checkpoint": folder, "progress": self.progress}
+        make_evaluator(host.call, self.workers, None, None).close()
+        host.start_table()
+        wanted = bool(self.model.theory) and self.emulate is not False
+        if stored.nuisance is not None if stored else wanted:
+            theories = None
+            try:
+                if folder and stored:
+                    theories = planning.load(host, folder / files.TEMPLATE)
+                else:
+                    theories = self._plan(problem, known)
+                    if folder:
+                        planning.save(theories, folder / files.TEMPLATE)
+                size, free = theories.replay.template.size, theories.nuisance
+                self.log.info("Emulating %d numbers of the theory. No call needs %s.", size, free)
+                model = Simulator(theories, Batched(theories.replay), free)
+                return infer(model, **problem | _starting_at(known), **options), theories
+            except Unfit as unfit:
+                self.log.warning("Emulating the log likelihood only, since %s.", unfit.args[0])
+                run = getattr(unfit, "run", None)
+                if theories and run and run.outputs is not None:
+                    outputs = {key: part.numpy() for key, part in run.outputs.items()}
+                    known = theories.as_calls(run.X.numpy(), outputs) | known
+                known = dict(*unfit.args[1:]) | known
+                if folder:
+                    files.clear_checkpoint(self.output)
+        return infer(LogLikelihood(host, known), **problem | _starting_at(known), **options), None
+
+    def _problem(self, stored: dict[str, Any] | None) -> dict[str, Any]:
+        """The arguments that define the run. A stored one keeps its own reading of the input."""
+        model, host = self.model, self._host
+        start = parameters.reference_point(model) if self.use_ref else None
+        periodic = parameters.periodic_parameters(model)
+        if stored is None:
+            random = np.random.default_rng(0)
+            trials = model.prior.sample(_PRIOR_TRIALS, ignore_external=True, random_state=random)
+            excluding = not all(map(host.allows, trials))
+        else:
+            excluding = stored.get("constraint") is not None
+            periodic = [entry["name"] for entry in stored["parameters"] if entry.get("periodic")]
+        return {
+            "prior": dict(zip(model.prior.params, model.prior.pdf, strict=True)),
+            "plausible": parameters.plausible_ranges(model) if self.use_ref else None,
+            "periodic": periodic,
+            "constraint": host.allows if excluding else None,
+            "x0": None if start is None or stored else [start],
+            "budget": self.budget,
+            "tolerance": self.tolerance,
+            "seed": self.seed if stored else read_seed(self.seed),
+        }
+
+    def _plan(self, problem: dict[str, Any], known: dict[Point, Call]) -> Theories:
+        planning.check_structure(self.model)
+        nuisance = nuisance_parameters(self.model)
+        if len(nuisance) == self.model.prior.d():
+            raise Unfit("no theory depends on a sampled parameter")
+        # This checks the arguments, and gives the first points of the run that is to come.
+        design = SALE(likelihood=Batched(lambda F, X: 0 * X[:, 0]), nuisance=nuisance, **problem)
+        workers = None if self.emulate else self.workers
+        return planning.plan(self._host, lambda: tuple(design.ask()[0].tolist()), known, workers)
 
     def samples(
         self, combined: bool = False, skip_samples: float = 0, to_getdist: bool = False
@@ -111,64 +173,34 @@ class SALESampler(Sampler):
     @classmethod
     def output_files_regexps(
         cls, output: Any, info: Any = None, minimal: bool = False
-    ) -> list[tuple[re.Pattern[str], None]]:
-        """The files that Cobaya looks for to resume, and deletes under `force`."""
-        names = (CHECKPOINT,) if minimal else (CHECKPOINT, EVALUATIONS, SUMMARY)
-        ours = [re.compile(output.prefix_regexp_str + re.escape(name) + "$") for name in names]
-        return [(pattern, None) for pattern in (output.collection_regexp(name=None), *ours)]
+    ) -> list[tuple[re.Pattern[str], str]]:
+        """The files that Cobaya looks for to resume, and deletes under `force`: never a folder."""
+        ours = files.written(output, minimal)
+        return [(re.compile(re.escape(file.name) + "$"), str(file.parent)) for file in ours]
+
+    @classmethod
+    def check_force_resume(cls, output: Any, info: Any = None) -> None:
+        """Refuse MPI here, before Cobaya deletes a sample or loads a theory."""
+        _refuse_mpi()
+        super().check_force_resume(output, info)
 
     def _outcome(self) -> tuple[Result, SampleCollection]:
         if self._finished is None:
             raise LoggedError(self.log, "There are no products yet. Call run() first.")
         return self._finished
 
-    def _path(self, suffix: str) -> Path:
-        return Path(self.output.add_suffix(suffix, separator="."))
 
-    def _log_likelihood(self, x: np.ndarray) -> float:
-        """The log posterior without the parameters' own priors, which `infer` adds."""
-        try:
-            posterior = self.model.logposterior(x)
-        except Exception as error:
-            # Cobaya turns errors into -inf. One that it lets through is meant to end the run.
-            raise _StopRun(error) from error
-        value = float(sum(posterior.logpriors[1:]) + posterior.loglike)
-        if self.output and math.isfinite(value):
-            self._record(x, posterior)
-        return value
+def _starting_at(known: dict[Point, Call]) -> dict[str, Any]:
+    """Calls that have been made enter the run as its first points, and count in its budget."""
+    return {"x0": list(known)} if known else {}
 
-    def _record(self, x: np.ndarray, posterior: LogPosterior) -> None:
-        """Keep the derived parameters and each chi2 of a call, which the checkpoint does not."""
-        found = posterior.as_dict(self.model)
-        row = {
-            "minuslogpost": -posterior.logpost,
-            **dict(zip(self.model.prior.params, x, strict=True)),
-            **found["derived"],
-            **{f"chi2__{name}": -2 * value for name, value in found["loglikes"].items()},
-        }
-        with self._path(EVALUATIONS).open("a", encoding="utf-8") as file:
-            header = "# " + " ".join(row) + "\n" if file.tell() == 0 else ""
-            file.write(header + " ".join(map(str, row.values())) + "\n")
 
-    def _write_draws(self, result: Result) -> SampleCollection:
-        draws = result.sample(self.draws)
-        log_posterior = result.log_prob(draws) + result.log_evidence
-        collection = SampleCollection(self.model, self.output, name="1")
-        count = len(self.model.likelihood)
-        for x, logpost in zip(draws.numpy(), log_posterior.tolist(), strict=True):
-            logpriors = self.model.prior.logps(x)
-            # The surrogate only approximates the edge of an external prior. This makes it exact.
-            if -math.inf in logpriors:
-                continue
-            loglike = logpost - sum(logpriors)
-            row = LogPosterior(
-                logpriors=logpriors,
-                loglikes=[loglike] + [0.0] * (count - 1),
-                derived=self._derived(x),
-            )
-            if count > 1:
-                # Only the sum of the likelihoods is modelled, so it is kept and its terms are not.
-                object.__setattr__(row, "loglikes", [math.nan] * count)
-            collection.add(x, logpost=row)
-        collection.out_update()
-        return collection
+def _refuse_mpi() -> None:
+    # Without mpi4py, Cobaya takes each process for the only one.
+    launched = any(os.environ.get(name, "1") != "1" for name in _MPI_SIZES)
+    if (launched and not find_spec("mpi4py")) or mpi.more_than_one_process():
+        raise LoggedError(
+            get_logger("sale"),
+            "SALE does not use MPI's processes. Start it without mpirun, and set `workers` in its "
+            "options to make calls in parallel.",
+        )

@@ -177,4 +177,6 @@ def _fit_kernel(emulator: Emulator, F: Tensor, theta: Tensor, feeling: Feeling |
     targets = gp.factor @ vectors[:, -_COMPONENTS:]
     remoteness = torch.maximum(focus.remoteness(gp.X), focus.wildness(gp.X, Z))
     rows = (len(Z) - 1 - remoteness.flip(0).argsort(stable=True))[:_FIT_POINTS]
-    return kernel.fit_kernel(theta, focus, gp.X[rows], remoteness[rows], targets[rows], weights, _ITERATIONS)
+    return kernel.fit_kernel(
+        theta, focus, gp.X[rows], remoteness[rows], targets[rows], weights, _ITERATIONS
+    )

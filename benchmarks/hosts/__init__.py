@@ -1,0 +1,1 @@
+"""SALE inside other programs: a plain BoTorch loop, and Cobaya with CAMB."""
