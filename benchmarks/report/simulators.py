@@ -152,8 +152,9 @@ def simulator_shift() -> str:
             close = share([error <= MOST_MEAN_ERROR for error in errors])
             warned = share([not s.get("far_converged", True) for s in ends])
             figures = middle(ends, "true_shift"), median_high(errors), close, warned
-            rows.append([f"`{name}`", _count(ends), *figures])
-    header = ["The mean moves (sd)", "Its error (sd)", f"Within {MOST_MEAN_ERROR} sd"]
+            before = share([s["converged"] for s in ends])
+            rows.append([f"`{name}`", _count(ends), before, *figures])
+    header = ["Converged", "The mean moves (sd)", "Its error (sd)", f"Within {MOST_MEAN_ERROR} sd"]
     return table(["Problem", "Calls", *header, "Not `converged` after 30 sd"], rows)
 
 
