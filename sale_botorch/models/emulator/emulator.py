@@ -116,11 +116,6 @@ class Emulator:
         return replace(self, gp=gp, weights=weights, seen=seen)
 
 
-def unfitted_emulator(U: Tensor, F: Tensor, focus: Focus) -> Emulator:
-    """The emulator with the prior's most likely hyperparameters."""
-    return _rescaled(U, F, focus, U.new_zeros(kernel.size(U.shape[-1])), F[0].isfinite())
-
-
 def fit_emulator(
     U: Tensor,
     F: Tensor,
@@ -138,12 +133,13 @@ def fit_emulator(
     """
     theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isfinite())
     for _ in range(1 if start else 3):
-        emulator = _rescaled(U, F, focus, theta, logged)
-        theta, logged = _fit_kernel(emulator, F, theta, feeling), emulator.scales.logged
+        emulator = fit_scales(U, F, focus, theta, logged)
+        theta, logged = refitted(emulator, F, theta, feeling), emulator.scales.logged
     return theta, logged
 
 
-def _rescaled(U: Tensor, F: Tensor, focus: Focus, theta: Tensor, logged: Tensor) -> Emulator:
+def fit_scales(U: Tensor, F: Tensor, focus: Focus, theta: Tensor, logged: Tensor) -> Emulator:
+    """The emulator on the scales that predict best, judged from those in `logged`."""
     emulator = Emulator.build(U, F, focus, theta, logged)
     chosen = _choose_scales(emulator, F)
     return emulator if torch.equal(chosen, logged) else Emulator.build(U, F, focus, theta, chosen)
@@ -161,8 +157,10 @@ def _choose_scales(emulator: Emulator, F: Tensor) -> Tensor:
     return (gain + gain.mean() / 2 > -_FAVOUR_LOG) & (plain > 0)
 
 
-def _fit_kernel(emulator: Emulator, F: Tensor, theta: Tensor, feeling: Feeling | None) -> Tensor:
-    """Fit to the leading components of the calls' innovations, as `feeling` weighs them."""
+def refitted(
+    emulator: Emulator, F: Tensor, theta: Tensor, feeling: Feeling | None = None
+) -> Tensor:
+    """Hyperparameters for the leading components of the innovations, as `feeling` weighs them."""
     gp, focus, Z = emulator.gp, emulator.focus, emulator.scales.forward(F)
     if feeling is None:
         spread = Z[focus.core].std(0, correction=0)

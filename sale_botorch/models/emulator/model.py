@@ -66,7 +66,8 @@ class OutputGP(Model):
         self.columns = tuple(range(X.shape[-1]) if columns is None else columns)
         depth = None
         if log_density is not None:
-            values = torch.as_tensor(log_density).to(X).reshape(-1).nan_to_num(-torch.inf)
+            values = torch.as_tensor(log_density, dtype=X.dtype, device=X.device)
+            values = values.reshape(-1).nan_to_num(-torch.inf)
             if len(values) != len(X):
                 raise ValueError(f"log_density has {len(values)} values for {len(X)} points.")
             depth = values.max() - values

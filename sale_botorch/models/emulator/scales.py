@@ -8,7 +8,8 @@ from torch import Tensor
 
 # The knee lies this far below an output that keeps its sign, so that all of it is logarithmic.
 _BELOW_SMALLEST, _MOST_DECADES = 1e-3, 1e-40
-# For one that is zero or changes sign somewhere, it is this share of the typical size.
+# For one that is zero or changes sign somewhere, it is this share of the typical size, or the
+# furthest that the output goes on its lesser side.
 _BELOW_TYPICAL = 0.01
 _LARGEST_EXPONENT = 300.0
 
@@ -29,7 +30,8 @@ class Scales:
         low, high = F.aminmax(dim=0)
         smallest = torch.maximum(low, -high)
         typical = F[core].abs().median(0).values
-        knee = torch.where(smallest > 0, _BELOW_SMALLEST * smallest, _BELOW_TYPICAL * typical)
+        mixed = torch.maximum(_BELOW_TYPICAL * typical, -smallest)
+        knee = torch.where(smallest > 0, _BELOW_SMALLEST * smallest, mixed)
         largest = torch.maximum(-low, high)
         return cls(logged, torch.maximum(knee, _MOST_DECADES * largest).clamp_min(1e-300))
 

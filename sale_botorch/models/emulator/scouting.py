@@ -1,5 +1,8 @@
 """The global search: could the outputs fit the data somewhere else as well?"""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,16 +12,21 @@ from sale_botorch._newton import newton
 from sale_botorch._runtime import normal, seeded, uniform
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.emulator.calls import Calls
-from sale_botorch.models.emulator.emulator import unfitted_emulator
+from sale_botorch.models.emulator.emulator import Emulator, fit_scales, refitted
 from sale_botorch.models.emulator.focus import Focus, high_depth
+from sale_botorch.models.emulator.kernel import size
 
-_CANDIDATES, _ASCENTS = 768, 2
+_CANDIDATES, _ASCENTS, _ASCENT_STEPS = 512, 2, 5
 # The search may waste this many calls, or this share of the others if that is more.
-_LEAST_PATIENCE, _PATIENCE = 8, 0.3
+_LEAST_PATIENCE, _PATIENCE = 10, 0.25
 # A place is ruled out once its outputs miss the data by this many times the emulator's error.
-_RULED_OUT = 2.0
+_RULED_OUT = 2.5
 # The known posterior reaches this many times the usual distance to k + 1 high calls.
 _KNOWN_REACH = 2.5
+# The emulator's errors are sized by the better calls, not by those in the box's wildest corners.
+_WITNESS_SHARE = 0.6
+# A place's hope is doubt^_CURIOSITY / (depth + _CAUTION · doubt), cut down near the known mass.
+_CURIOSITY, _CAUTION, _REPULSION = 0.3, 0.15, 3.0
 
 
 class Lead(NamedTuple):
@@ -41,60 +49,82 @@ def patience_left(calls: Calls) -> int:
 
 
 def find_lead(calls: Calls, pending: Tensor, domain: Domain) -> Lead | None:
-    """The place outside the known posterior that an emulator of the whole box can least rule out.
+    """The most hopeful place outside the known posterior, or None if all are ruled out."""
+    known = _Known(calls)
+    survey = _Survey(calls[known.thinned()], calls.X[known.inside], pending, domain)
+    U, radius = survey.calls.U, survey.radius
+    generator, k = seeded(len(calls.y) + len(pending), "scout", device=U.device), len(radius)
+    rows = torch.randint(len(U), (_CANDIDATES,), generator=generator, device=U.device)
+    sizes = 10 ** (-1.5 * uniform(U, generator, _CANDIDATES, 1).square()) / math.sqrt(k)
+    U = (U[rows] + sizes * radius * normal(U, generator, _CANDIDATES, k)).clamp(0, 1)
+    scores = survey.hope(U).masked_fill(known(U), -torch.inf)
+    for _ in range(_ASCENTS):
+        start = U[scores.argmax()]
+        scores = scores + 4 * ((U[:_CANDIDATES] - start) / radius).norm(dim=-1).clamp_max(1).log()
+        U = torch.cat([U, newton(survey.hope, start, radius / 10, _ASCENT_STEPS).point[None]])
+    depth, doubt = survey.depth_and_doubt(U)
+    promised = (depth < survey.margin / 2) & (doubt < 10 * survey.margin)
+    possible = (promised | (depth < _RULED_OUT**2 * doubt)) & ~known(U)
+    row = survey.hope(U).masked_fill(~possible, -torch.inf).argmax()
+    return Lead(survey.whole(U)[row], bool(promised[row])) if possible.any() else None
 
-    That is where the depth of the predicted log density is smallest against the depth that the
-    emulator's error alone would give the best call.
-    """
-    known, best = _Known(calls), int(calls.y.argmax())
-    target, top, height = calls.target, calls.X[best], calls.y[best]
-    thinned, margin = calls[known.thinned()], high_depth(len(top))
-    focus = Focus.of(thinned.U, None, len(top))
-    # Hyperparameters fitted to so few calls would flatter it, so it keeps those of the prior.
-    emulator = unfitted_emulator(thinned.U, thinned.F, focus)
-    fall = thinned.sensitivity(emulator).fall
-    for u in target.inputs(pending):
-        emulator = emulator.extended(u)
 
-    def whole(U: Tensor) -> Tensor:
-        X = top.repeat(len(U), 1)
-        X[:, list(target.simulated)] = U
+class _Survey:
+    """An emulator of the whole box, from calls of which the best comes first."""
+
+    def __init__(self, calls: Calls, found: Tensor, pending: Tensor, domain: Domain) -> None:
+        self.calls, self._domain, self.margin = calls, domain, high_depth(calls.X.shape[-1])
+        U, F, depth = calls.U, calls.F, calls.y[0] - calls.y
+        usual = depth[depth >= depth.max().clamp_max(self.margin)].quantile(_WITNESS_SHARE)
+        focus = replace(Focus.of(U, None, 0), core=(depth <= usual).nonzero()[:, 0])
+        theta, nowhere = U.new_zeros(size(U.shape[-1])), F[0].isnan()
+        # Far from the calls an error in a logarithm explodes, so plain outputs get a second chance.
+        options = (
+            fit_scales(U, F, focus, theta, ~nowhere),
+            Emulator.build(U, F, focus, theta, nowhere),
+        )
+        emulator = min(options, key=self._cost)
+        emulator = Emulator.build(U, F, focus, refitted(emulator, F, theta), emulator.scales.logged)
+        self._fall, self.radius = calls.sensitivity(emulator).fall, focus.radius
+        for u in calls.target.inputs(pending):
+            emulator = emulator.extended(u)
+        self._emulator, self._found = emulator, calls.target.inputs(found) / self.radius
+
+    def _cost(self, emulator: Emulator) -> float:
+        """The mean log of what its held-out errors would take off the best call's value."""
+        F, best = self.calls.F[emulator.witnesses], self.calls.F[0]
+        misses = (emulator.scales.inverse(emulator.scales.forward(F) - emulator.misses) - F).abs()
+        X = self.calls.X[0].repeat(len(F), 1)
+        values = self.calls.target((best + misses).__getitem__, X, emulator.seen)
+        return float((self.calls.y[0] - values).abs().clamp(1, 1e12).log().mean())
+
+    def whole(self, U: Tensor) -> Tensor:
+        """`m x k` points with the best call's nuisance values."""
+        X = self.calls.X[0].repeat(len(U), 1)
+        X[:, list(self.calls.target.simulated)] = U
         return X
 
-    def depth_and_doubt(U: Tensor) -> tuple[Tensor, Tensor]:
+    def depth_and_doubt(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The predicted nats below the best call, and those that the error alone would cost it."""
+        emulator, calls, X = self._emulator, self.calls, self.whole(U)
         (_, rows), variance = emulator.project(U)
-        X, inverse = whole(U), emulator.scales.inverse
-        values = target(lambda part: inverse(emulator.modelled(rows[part])), X, emulator.seen)
+
+        def depth(outputs: Callable[[slice], Tensor]) -> Tensor:
+            return calls.y[0] - calls.target(outputs, X, emulator.seen)
+
+        predicted = depth(lambda part: emulator.scales.inverse(emulator.modelled(rows[part])))
         # What the prior takes off, no error of the emulator can give back.
-        fixed = height - target(
-            lambda part: calls.F[best].repeat(len(X[part]), 1), X, emulator.seen
-        )
-        doubt = fall * variance / (1 + (fixed.clamp_min(0) / margin) ** 8)
-        return (height - values).masked_fill(~domain.contains(X), torch.inf), doubt
+        prior = depth(lambda part: calls.F[0].repeat(len(X[part]), 1)).clamp_min(0)
+        doubt = self._fall * variance / (1 + (prior / self.margin) ** 8)
+        return predicted.masked_fill(~self._domain.contains(X), torch.inf), doubt
 
-    def hope(U: Tensor) -> Tensor:
-        depth, doubt = depth_and_doubt(U)
-        return (
-            ((doubt + 1) / (depth.clamp_min(0) + 1)).log().nan_to_num(-torch.inf, None, -torch.inf)
-        )
-
-    generator, k = (
-        seeded(len(calls.y) + len(pending), "scout", device=top.device),
-        len(focus.centre),
-    )
-    rows = torch.randint(len(thinned.y), (_CANDIDATES,), generator=generator, device=top.device)
-    sizes = 10 ** (-1.5 * uniform(top, generator, _CANDIDATES, 1).square())
-    steps = sizes * focus.radius / k**0.5 * normal(top, generator, _CANDIDATES, k)
-    U = (thinned.U[rows] + steps).clamp(0, 1)
-    U = U[~known(U)]
-    if not len(U):
-        return None
-    starts = U[hope(U).topk(min(_ASCENTS, len(U))).indices]
-    U = torch.stack([*starts, *(newton(hope, u, focus.radius / 10, 8).point for u in starts)])
-    score, row = hope(U).masked_fill(known(U), -torch.inf).max(0)
-    depth, doubt = (figure[row] for figure in depth_and_doubt(U))
-    promised = bool(depth < margin / 2 and doubt < 10 * margin)
-    return Lead(whole(U)[row], promised) if promised or (-score / 2).exp() < _RULED_OUT else None
+    def hope(self, U: Tensor) -> Tensor:
+        """High where the outputs may fit, the emulator is unsure, and the known mass is far."""
+        depth, doubt = self.depth_and_doubt(U)
+        gap = torch.cdist(U / self.radius, self._found).amin(-1)
+        score = _CURIOSITY * doubt.log1p() - (depth.clamp_min(0) + _CAUTION * doubt).log1p()
+        score = score + _REPULSION * (gap / (gap + 0.5)).log()
+        return score.nan_to_num(-torch.inf, None, -torch.inf)
 
 
 class _Known:
@@ -106,6 +136,7 @@ class _Known:
         self._spread = torch.maximum(spread, calls.focus.radius / 100)
         self._high, self._rank = high / self._spread, min(high.shape[-1] + 1, len(high))
         self._reach = _KNOWN_REACH * self._distance(high).median()
+        self.inside = calls.high & self(calls.U)
 
     def _distance(self, U: Tensor) -> Tensor:
         return torch.cdist(U / self._spread, self._high).kthvalue(self._rank).values
@@ -114,12 +145,11 @@ class _Known:
         return self._distance(U) <= self._reach
 
     def thinned(self) -> Tensor:
-        """The rows of all calls outside, after a few of the high ones that are far apart."""
-        calls, U = self._calls, self._calls.U / self._spread
-        inside = calls.high & self(calls.U)
-        kept = [int(calls.y.argmax())]
-        for _ in range(min(U.shape[-1] + 2, int(inside.sum()) - 1)):
+        """The rows of the best call, a few high ones that are far apart, and all those outside."""
+        U, kept = self._calls.U / self._spread, [int(self._calls.y.argmax())]
+        for _ in range(min(U.shape[-1] + 2, int(self.inside.sum()) - 1)):
             gaps = torch.cdist(U, U[kept]).amin(-1)
-            kept.append(int(gaps.masked_fill(~inside, -1).argmax()))
-        inside[kept] = True
-        return torch.cat([torch.tensor(kept, device=U.device), (~inside).nonzero()[:, 0]])
+            kept.append(int(gaps.masked_fill(~self.inside, -1).argmax()))
+        rest = ~self.inside
+        rest[kept] = False
+        return torch.cat([torch.tensor(kept, device=U.device), rest.nonzero()[:, 0]])
