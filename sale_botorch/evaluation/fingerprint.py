@@ -6,11 +6,13 @@ So whatever cannot be read makes the whole hash unknown.
 
 import copyreg
 import dis
+import glob
 import hashlib
 import importlib.util
 import io
 import logging
 import os
+import re
 import shutil
 import site
 import sys
@@ -33,8 +35,13 @@ MAX_OBJECTS, MAX_WORDS, MAX_SOURCES = 1_000_000, 1000, 2000
 MAX_PATH_LENGTH, MAX_FOLDERS = 1000, 20
 # A larger file is known by its size and the time of its last change.
 MAX_FILE_BYTES = 2**26
-# Modules whose objects hold no data of a model.
-INERT = ("_thread", "threading", "multiprocessing", "concurrent", "_weakref", "weakref", "tqdm")
+# Classes whose objects hold no data of a model.
+INERT = re.compile(
+    r"(_thread|threading|multiprocessing|concurrent|tqdm)\b.*"
+    r"([lL]ock|Event|Semaphore|Condition|Barrier|Queue|Connection|Synchronized|Executor|tqdm)"
+)
+# Code that mentions one of these may read any file of a folder.
+LISTINGS = {"glob", "iglob", "iterdir", "listdir", "scandir"}
 CLASS_MACHINERY = ("__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "_abc_impl")
 
 
@@ -51,7 +58,7 @@ class Fingerprint:
         self._hash = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}
         self._words: dict[str, None] = {}
-        self._left = MAX_OBJECTS
+        self._left, self._lists_folders = MAX_OBJECTS, False
         self.code: str | None = None
         with suppress(Exception):
             self._add(function)
@@ -63,13 +70,14 @@ class Fingerprint:
         """The files and programs that its strings name at present, by a hash of each name."""
         words = list(self._words)
         folders = [word for word in words if os.path.isdir(word)]
+        paths = list(words)
+        if self._lists_folders:
+            for pattern in words + [os.path.join(glob.escape(folder), "*") for folder in folders]:
+                paths += islice(glob.iglob(pattern), MAX_WORDS)
         folders += [os.path.dirname(word) for word in words if os.path.isfile(word)]
-        found = {
-            path: path
-            for folder in ["", *islice(dict.fromkeys(folders), MAX_FOLDERS)]
-            for word in words
-            if os.path.isfile(path := os.path.join(folder, word))
-        }
+        for folder in islice(dict.fromkeys(filter(None, folders)), MAX_FOLDERS):
+            paths += [os.path.join(folder, word.lstrip("/")) for word in words]
+        found = {path: path for path in paths if os.path.isfile(path)}
         for word in words:
             if word not in found and (program := shutil.which(word)):
                 found[word] = program
@@ -153,7 +161,8 @@ class Fingerprint:
         reducer: Any = copyreg.dispatch_table.get(type(value))
         recipe = reducer(value) if reducer else value.__reduce_ex__(4)
         if isinstance(recipe, str):
-            self._write(recipe)
+            # A compiled function, which changes with the file of its module.
+            self._write(recipe, _stamp_of_module(getattr(value, "__module__", None)))
             return
         self._add(*(list(part) if isinstance(part, Iterator) else part for part in recipe))
 
@@ -164,9 +173,10 @@ class Fingerprint:
                 cells.append(cell.cell_contents)
         self._add(*cells)
         if _is_installed(code.co_filename):
-            self._write(function.__qualname__, _version(function.__module__))
+            self._write(function.__qualname__, stamp_of(code.co_filename))
             return
         names = list(dict.fromkeys(names_in(code)))
+        self._lists_folders |= not LISTINGS.isdisjoint(names)
         used = {name: function.__globals__[name] for name in names if name in function.__globals__}
         self._add(code, function.__defaults__, function.__kwdefaults__, vars(function))
         self._add(*used.values())
@@ -184,7 +194,7 @@ class Fingerprint:
     def _add_class(self, kind: type) -> None:
         self._write(kind.__qualname__)
         if _is_installed(_file_of(kind.__module__)):
-            self._write(_version(kind.__module__))
+            self._write(_stamp_of_module(kind.__module__))
             return
         self._add(*kind.__bases__)
         for name, member in list(vars(kind).items()):
@@ -197,8 +207,7 @@ class Fingerprint:
     def _add_module(self, name: str, file: str | None) -> None:
         self._write(name)
         if _is_installed(file):
-            # Not its version, which a module that is imported inside the function does not show.
-            self._write(file and os.path.isfile(file) and content_of(file))
+            self._write(file and stamp_of(file))
         elif file and name != "__main__":
             path = Path(file)
             sources = path.parent.rglob("*.py") if path.name == "__init__.py" else [path]
@@ -228,8 +237,8 @@ def _digest(data: Any) -> str:
 
 def _is_inert(value: Any) -> bool:
     """Whether its state cannot change the function, beyond the noise."""
-    home = type(value).__module__.partition(".")[0]
-    return home in INERT or isinstance(value, logging.Logger) or is_generator(value)
+    listed = INERT.fullmatch(f"{type(value).__module__}.{type(value).__name__}")
+    return bool(listed) or isinstance(value, logging.Logger) or is_generator(value)
 
 
 def _imports(code: CodeType, package: str | None) -> Iterator[str]:
@@ -250,13 +259,12 @@ def _file_of(module: str) -> str | None:
     return getattr(sys.modules[module], "__file__", None)
 
 
-def _version(module: str | None) -> str:
-    package = sys.modules.get((module or "").partition(".")[0])
-    return str(vars(package).get("__version__")) if package else ""
+def _stamp_of_module(module: str | None) -> tuple[int, int] | None:
+    return stamp_of(_file_of(module or "") or "")
 
 
 def _is_installed(file: str | None) -> bool:
-    """Whether code belongs to Python or to a library, which nobody edits between two jobs."""
+    """Whether code belongs to Python or to a library, whose files all change when it does."""
     return file is None or file.startswith(_library_folders())
 
 

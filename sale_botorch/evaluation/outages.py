@@ -1,14 +1,16 @@
 """Failures that say nothing about the point at which they happened."""
 
+import errno
 import re
 from enum import Enum, auto
 
 # Matched against the text of an error, since a wrapper or a program's output keeps nothing else.
 RESOURCE_TEXT = re.compile(
-    r"no space left on device|disk quota exceeded|not enough space on the disk|disk (is )?full"
+    rf"\[Errno ({errno.ENOSPC}|{errno.EDQUOT})\]"
+    r"|no space left on device|disk quota exceeded|not enough space on the disk|disk (is )?full"
     r"|read-only file system|stale (nfs )?file handle|too many open files"
     r"|licen[cs]e_?(error|exception)"
-    r"|\b(no|lost|invalid|expired|missing|out of|check ?out|obtain|acquire)"
+    r"|\b(no|lost|invalid|expired|missing|out of|check ?out|obtain|acquire|connect|reach)"
     r"( \w+){0,2} licen[cs]es?\b"
     r"|\blicen[cs](es?|ing)( \w+){0,3}"
     r" (error|fail\w*|expired|denied|lost|down|unavailable|unreachable|not \w+|in use)\b",

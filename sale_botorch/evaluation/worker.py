@@ -72,6 +72,7 @@ def prepare(source: Any, parent: int, mark: int, start_method: str, signals: lis
     multiprocessing.set_start_method(start_method, force=True)
     if not isinstance(source, bytes) and (torch := sys.modules.get("torch")):
         torch.set_num_threads(1)  # Its threads do not survive a fork, and it would wait for them.
+    vars(sys)["_sale_functions"] = {}
     with suppress(Exception):
         function = load("", source)["function"]
         if isinstance(source, bytes):
@@ -208,7 +209,7 @@ def is_generator(value: Any) -> bool:
     """Whether this is one of Python's, NumPy's or torch's generators of random numbers."""
     return any(
         kind.__name__ in ("Random", "RandomState", "Generator")
-        and kind.__module__.partition(".")[0] in ("random", "numpy", "torch")
+        and str(kind.__module__).partition(".")[0] in ("random", "numpy", "torch")
         for kind in type(value).__mro__
     )
 

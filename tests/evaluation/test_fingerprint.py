@@ -1,3 +1,4 @@
+import os
 import sqlite3
 import sys
 
@@ -80,3 +81,14 @@ def test_what_cannot_be_read_is_unknown_unless_the_function_speaks_for_itself():
         codes.append(Fingerprint(function).code)
     database.close()
     assert codes[0] == codes[1] != codes[2]
+
+
+@pytest.mark.parametrize(
+    "expression",
+    ["f'{folder}/a.csv'", "os.path.join(folder, 'a.csv')", "os.listdir(folder)", "'sim ' + name"],
+)
+def test_the_files_that_a_function_names_are_found(expression, tmp_path):
+    (tmp_path / "a.csv").touch()
+    namespace = {"os": os, "folder": str(tmp_path), "name": f"-v {tmp_path / 'a.csv'}"}
+    function = eval(f"lambda x: {expression}", namespace)
+    assert str(tmp_path / "a.csv") in Fingerprint(function).files().values()
