@@ -11,6 +11,7 @@ from sale_botorch._checks import check_part, check_range
 from sale_botorch.generation.reduction import VarianceReduction
 from sale_botorch.generation.situation import Branch, Situation
 from sale_botorch.models.emulator.belief import EmulatedBelief
+from sale_botorch.models.emulator.scouting import searching
 
 _RETREAT_POINTS = 16
 # After this many high calls for each simulated parameter, other modes are sought however poorly
@@ -81,9 +82,11 @@ class Scouting:
     def choose(self, situation: Situation) -> Tensor | None:
         belief = _emulated(situation.belief)
         high, k = int(belief.calls.high.sum()), belief.calls.U.shape[-1]
-        stayed = high > _LONG_STAY * (k + 2) and len(situation.taken) % 2 == 0
         known = high >= k + 3 and belief.sd(situation.sample).clamp_max(1).mean() < self.known
-        lead = belief.lead if known or stayed else None
-        if lead and situation.domain.contains(lead.point[None]) and situation.is_new(lead.point):
-            return lead.point
+        stayed, turn = high > _LONG_STAY * (k + 2), len(situation.taken) % 2 == 0
+        # A survey is dear, so one that has found nothing is not repeated at every call.
+        due = (known and (turn or searching(belief.calls))) or (stayed and turn)
+        lead = belief.lead if due else None
+        if lead is not None and situation.domain.contains(lead[None]) and situation.is_new(lead):
+            return lead
         return self.branch.choose(situation)

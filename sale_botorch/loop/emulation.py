@@ -77,7 +77,8 @@ class OutputLearner(Learner):
         depth = data.y[rows].max() - unseen.y
 
         def misses(belief: Belief) -> Tensor:
-            error = (belief.mean(unseen.X) + belief.offset - unseen.y).abs().clamp_max(1e6 + depth)
+            guess = belief.mean(unseen.X) - belief.domain(seen, None).drop(unseen.X) + belief.offset
+            error = (guess - unseen.y).abs().clamp_max(1e6 + depth)
             return (error / (1 + depth) + _NEGLIGIBLE).log().mean()
 
         ours = misses(

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from sale_botorch.loop.config import Config
 from sale_botorch.models.belief import Belief
+from sale_botorch.models.cliff_fit import CliffFitter, levelled
 from sale_botorch.models.freezing import freeze
 from sale_botorch.models.observations import Observations
 
@@ -34,10 +36,25 @@ class Learner:
 
     def fit(self, data: Observations, memory: Memory) -> tuple[Belief, Memory]:
         """A new fit from the last one's memory, and all that `restore` needs besides the data."""
+        return self._fitter(data).fit(memory)
+
+    def restore(self, data: Observations, memory: Memory) -> Belief:
+        return self._fitter(data).restore(memory)
+
+    def _fitter(self, data: Observations) -> CliffFitter:
+        optimise = partial(self._optimise, data)
+        return CliffFitter(
+            data.finite(),
+            optimise,
+            lambda memory: freeze(self.model(data, memory)),
+            self.infer_noise,
+        )
+
+    def _optimise(self, data: Observations, memory: Memory) -> Memory:
         model = self.model(data, memory)
         try:
             with torch.enable_grad():
-                self.config.surrogate.fit(model, warm=bool(memory))
+                self.config.surrogate.fit(model, warm=len(memory) > 1)
             if not all(parameter.isfinite().all() for parameter in model.parameters()):
                 raise ModelFittingError("a hyperparameter is not finite")
         except (ModelFittingError, RuntimeError, ValueError, ArithmeticError) as error:
@@ -47,14 +64,11 @@ class Learner:
                 stacklevel=2,
             )
             model = self.model(data, memory)
-        return freeze(model.eval()), {k: v.detach().clone() for k, v in model.named_parameters()}
-
-    def restore(self, data: Observations, memory: Memory) -> Belief:
-        return freeze(self.model(data, memory))
+        return {k: v.detach().clone() for k, v in model.named_parameters()}
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
         """The BoTorch model of the finite values, on the unit cube or stretched over `bounds`."""
-        data = data.finite()
+        data = levelled(data, memory)
         if bounds is None:
             bounds = torch.stack([torch.zeros_like(data.X[0]), torch.ones_like(data.X[0])])
         low, high = bounds.to(data.X)

@@ -15,7 +15,7 @@ from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.emulator.calls import Calls, Sensitivity
 from sale_botorch.models.emulator.emulator import Emulator
 from sale_botorch.models.emulator.focus import high_depth
-from sale_botorch.models.emulator.scouting import Lead, find_lead, patience_left
+from sale_botorch.models.emulator.scouting import find_lead
 from sale_botorch.models.emulator.target import NUISANCE_SCALE
 from sale_botorch.models.feasibility import learn_feasibility
 from sale_botorch.models.observations import Observations
@@ -27,6 +27,8 @@ _MOST_ERRORS = 24
 # No forecast claims to be better than this many nats, which is far below what a posterior shows.
 _EXACT = 0.003
 _BLIND_SPOT = 0.3
+# Where f is known to this many nats, the search for other modes has no business.
+_SURE = 2.0
 
 
 @dataclass(frozen=True)
@@ -96,12 +98,16 @@ class EmulatedBelief:
         return int(self.calls.high.sum()) >= self.calls.U.shape[-1] + 3 and self.lead is None
 
     @cached_property
-    def lead(self) -> Lead | None:
+    def lead(self) -> Tensor | None:
         """Where to look for another mode, or None once the search is over."""
-        lead = find_lead(self.calls, self.pending, self.region)
-        return (
-            lead if lead is not None and (lead.promised or patience_left(self.calls) > 0) else None
-        )
+        return find_lead(self.calls, self.pending, self.region, self._settled)
+
+    def _settled(self, U: Tensor) -> Tensor:
+        """Whether f is known at points, and is low there or joined to a high call without a dip."""
+        (mean, sd), high = self.moments(U, 0), self.X[self.calls.high]
+        inputs, radius = self.calls.target.inputs, self.emulator.focus.radius
+        nearest = high[torch.cdist(inputs(U) / radius, inputs(high) / radius).argmin(-1)]
+        return (sd < _SURE) & ((mean < self.level) | (self.mean(U.lerp(nearest, 0.5)) > self.level))
 
     def climb(self, function: Callable[[Tensor], Tensor], start: Tensor) -> Summit:
         """A local maximum of the mean or a path, where the simulator works."""

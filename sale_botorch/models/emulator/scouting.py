@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sale_botorch._newton import newton
 from sale_botorch._runtime import normal, seeded, uniform
-from sale_botorch.models.domain import Domain
+from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.emulator.calls import Calls
 from sale_botorch.models.emulator.emulator import Emulator, fit_scales, refitted
 from sale_botorch.models.emulator.focus import Focus, high_depth
@@ -29,13 +28,6 @@ _WITNESS_SHARE = 0.6
 _CURIOSITY, _CAUTION, _REPULSION = 0.3, 0.15, 3.0
 
 
-class Lead(NamedTuple):
-    """A `d`-dim point where there may be more mass, and whether the emulator is sure of that."""
-
-    point: Tensor
-    promised: bool
-
-
 def patience_left(calls: Calls) -> int:
     """How many more calls may be spent in vain on other modes.
 
@@ -48,12 +40,30 @@ def patience_left(calls: Calls) -> int:
     return max(_LEAST_PATIENCE, int(_PATIENCE * (len(calls.y) - len(low)))) - wasted
 
 
-def find_lead(calls: Calls, pending: Tensor, domain: Domain) -> Lead | None:
-    """The most hopeful place outside the known posterior, or None if all are ruled out."""
-    known = _Known(calls)
-    survey = _Survey(calls[known.thinned()], calls.X[known.inside], pending, domain)
+def searching(calls: Calls) -> bool:
+    """Whether the latest call lay outside the known posterior."""
+    return not _Known(calls).inside[-1]
+
+
+def find_lead(calls: Calls, pending: Tensor, domain: Domain, settled: Mask) -> Tensor | None:
+    """The most hopeful point outside the known posterior, or None once the search is over.
+
+    Args:
+        calls: All of them.
+        pending: `p x d` points whose outputs have not come back.
+        domain: Where the simulator works.
+        settled: Flags `m x d` points at which another call would tell nothing.
+    """
+    known, patient = _Known(calls), patience_left(calls) > 0
+    if not patient and torch.equal(known.inside, calls.high):
+        return None
+    # Later calls in the known posterior are left out, so that they cannot reopen the search.
+    order, k = torch.arange(len(calls.y), device=calls.y.device), calls.U.shape[-1]
+    needed = ~known.inside | (known.inside.cumsum(0) <= 2 * k + 3)
+    early = calls[order <= order[needed].max()]
+    survey = _Survey(early[_Known(early).thinned()], calls.X[known.inside], pending, domain)
     U, radius = survey.calls.U, survey.radius
-    generator, k = seeded(len(calls.y) + len(pending), "scout", device=U.device), len(radius)
+    generator = seeded(len(early.y) + len(pending), "scout", device=U.device)
     rows = torch.randint(len(U), (_CANDIDATES,), generator=generator, device=U.device)
     sizes = 10 ** (-1.5 * uniform(U, generator, _CANDIDATES, 1).square()) / math.sqrt(k)
     U = (U[rows] + sizes * radius * normal(U, generator, _CANDIDATES, k)).clamp(0, 1)
@@ -63,10 +73,11 @@ def find_lead(calls: Calls, pending: Tensor, domain: Domain) -> Lead | None:
         scores = scores + 4 * ((U[:_CANDIDATES] - start) / radius).norm(dim=-1).clamp_max(1).log()
         U = torch.cat([U, newton(survey.hope, start, radius / 10, _ASCENT_STEPS).point[None]])
     depth, doubt = survey.depth_and_doubt(U)
+    # Where the emulator is sure of more mass, a call is made however many were wasted.
     promised = (depth < survey.margin / 2) & (doubt < 10 * survey.margin)
-    possible = (promised | (depth < _RULED_OUT**2 * doubt)) & ~known(U)
-    row = survey.hope(U).masked_fill(~possible, -torch.inf).argmax()
-    return Lead(survey.whole(U)[row], bool(promised[row])) if possible.any() else None
+    U = U[(promised | (patient & (depth < _RULED_OUT**2 * doubt))) & ~known(U)]
+    U = U[~settled(survey.whole(U))] if len(U) else U
+    return survey.whole(U)[survey.hope(U).argmax()] if len(U) else None
 
 
 class _Survey:
@@ -134,7 +145,8 @@ class _Known:
         self._calls, high = calls, calls.U[calls.high]
         spread = (high - high.median(0).values).abs().quantile(0.6, 0)
         self._spread = torch.maximum(spread, calls.focus.radius / 100)
-        self._high, self._rank = high / self._spread, min(high.shape[-1] + 1, len(high))
+        self._high = high / self._spread
+        self._rank = min(max(high.shape[-1] + 1, len(high) // 6), len(high))
         self._reach = _KNOWN_REACH * self._distance(high).median()
         self.inside = calls.high & self(calls.U)
 
