@@ -195,7 +195,7 @@ class Program:
         if self._closes_lines and not reading.closed:
             cause = "the file is half written: its last line has no end, unlike other calls'."
             raise TableError(self.source, None, cause)
-        if np.isnan(reading.values).any():
+        if single and np.isnan(reading.values):
             raise TableError(self.source, None, "the number is NaN.")
         return reading
 

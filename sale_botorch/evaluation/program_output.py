@@ -54,7 +54,9 @@ def read_output(
     rows, closed = len(table.lines), table.open_line != table.lines[-1]
     _check_whole(table)
     chosen = columns or _all_of(table, at)
-    values = np.column_stack([_filled(table, column, finite=not single) for column in chosen])
+    # Rows that no datum lies beside may hold anything, such as 0/0 at the start.
+    finite = not single and at is None
+    values = np.column_stack([_filled(table, column, finite) for column in chosen])
     if single:
         if values.size > 1:
             cause = (
@@ -81,7 +83,10 @@ def interpolated(reading: Reading, onto: np.ndarray, source: str) -> np.ndarray:
             f"its column `at` runs from {grid[0]:g} to {grid[-1]:g}, and the data lie outside "
             f"that range, from {onto.min():g} to {onto.max():g}.",
         )
-    return np.column_stack([np.interp(onto, grid, column) for column in reading.values.T])
+    values = np.column_stack([np.interp(onto, grid, column) for column in reading.values.T])
+    if (bad := ~np.isfinite(values).all(axis=1)).any():
+        raise TableError(source, None, f"it is NaN or infinite at {onto[bad.argmax()]:g}.")
+    return values
 
 
 def _all_of(table: Table, at: Column | None) -> list[Column]:

@@ -125,7 +125,7 @@ def test_files_standard_input_and_a_program_beside_them(tmp_path):
 
 
 def test_columns_are_interpolated_to_the_data(program):
-    script = "printf 't u v\\n2 4 0\\n1 2 {{a}}\\n1e-12 0 0\\n'"
+    script = "printf 't u v\\n2 4 0\\n1 2 {{a}}\\n1e-12 0 0\\n3 nan inf\\n'"
     outputs = program(script, column=["U", 3], at="t", onto=[1.5, 0, 2])({"a": 8})
     assert list(outputs) == ["U", "3"]
     np.testing.assert_allclose([outputs["U"], outputs["3"]], [[3, 0, 4], [4, 0, 0]])
@@ -150,7 +150,7 @@ ROWS = "1 1.50e+00\\n2 2.50e+00\\n3 3.50e+00\\n"
         (f"printf '{ROWS}4 4.50e+0' > out", "line 4: the file is half written", 0),
         (f"printf '{ROWS}4 4.50e' > out", "line 4", 0),
         (f"printf '{ROWS}4' > out", "line 4", 0),
-        (f"printf '{ROWS}4 NaN\\n' > out", "line 4: 'column 2' is NaN", 0),
+        (f"printf '{ROWS}4 NaN\\n' > out", "NaN or infinite at 4", 0),
         (
             f"printf '{ROWS}' > out",
             "from 1 to 3, and the data lie outside that range, from 1 to 4",

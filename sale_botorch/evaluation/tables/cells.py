@@ -83,7 +83,7 @@ def make_row(line: int, cells: list[str], text: str = "") -> Row:
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """The mark by which to read `1.234` and `1,234`, if the table's other `cells` settle it."""
-    shown, grouped, unsettled = set(), set(), set()
+    shown, unsettled, grouped = set(), set(), False
     for cell in cells:
         if GROUPED_OR_NOT.fullmatch(cell):
             unsettled.add("." if "." in cell else ",")
@@ -91,7 +91,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
             for mark, other in (".,", ",."):
                 if value(cell, mark) is not None:
                     shown.add(mark)
-                    grouped.update(mark if other in cell else "")
+                    grouped |= other in cell
     if len(shown) == 1:
         mark = shown.pop()
         # One stray mark of the other kind is as likely a slip as a thousands separator.

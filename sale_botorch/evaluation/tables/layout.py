@@ -11,7 +11,13 @@ from sale_botorch._spelling import did_you_mean
 from sale_botorch.evaluation.tables import cells
 from sale_botorch.evaluation.tables.cells import EMPTY, NUMBER, TEXT, Row, folded, make_row
 from sale_botorch.evaluation.tables.rows import SPACES, header_spellings
-from sale_botorch.evaluation.tables.shape import Shape, is_total, numeric_columns, with_gaps_filled
+from sale_botorch.evaluation.tables.shape import (
+    Shape,
+    is_remark,
+    is_total,
+    numeric_columns,
+    with_gaps_filled,
+)
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
 # How many lines above the numbers may be the header that a message shows.
@@ -112,8 +118,9 @@ class Finder:
             # These are the units of quantities that have none.
             good.pop(0)
         lone = rows[good[0]].kinds == NUMBER and shape.width > 1
-        if lone and rows[good[0]].cells[0] == str(len(good) - 1):
-            # Fortran's files often begin with the number of their rows.
+        counts = rows[good[0]].cells[0] == str(len(good) - 1)
+        if lone and len(good) > 1 and (counts or good[1] > good[0] + 1):
+            # It is a title above the header or, as in many of Fortran's files, the number of rows.
             start = good.pop(0) + 1
         # A damaged row at either end must be reported, and not dropped as a title or a total.
         first = good[0]
@@ -129,7 +136,7 @@ class Finder:
         for row in self.rows[first : last + 1]:
             if shape.fits(row.kinds):
                 body.append(row)
-            elif not row.kinds or tuple(row.cells) in above:
+            elif not row.kinds or tuple(row.cells) in above or is_remark(row):
                 continue
             elif shape.is_damaged(row) or (not self.chatter and shape.is_incomplete(row)):
                 body.append(row)

@@ -24,6 +24,7 @@ DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 # Fortran's columns touch when a negative number fills its field.
 TOUCHING = re.compile(r"(\.\d+(?:[eEdD][+-]\d+)?)(?=-\d*\.\d)")
+PRINTED_LIST = re.compile(r"\s*\[( *[-+]?\d[^][]*)\]\s*")
 DELIMITED = re.compile(r"\d[,;]|[,;]\d|^[,;|]|[,;|]$")
 NAMES_AND_COMMAS = re.compile(r"[^\W\d][^\s,]*(?:,[^\W\d][^\s,]*)+")
 WHOLE_OR_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+(?:[eEdD][+-]?\d+)?)?")
@@ -31,6 +32,8 @@ WHOLE_OR_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+(?:[eEdD][+-]?\d+)?)?")
 
 def split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, without their quotes and surrounding spaces."""
+    if listed := PRINTED_LIST.fullmatch(line):
+        line = listed[1]
     if delimiter == SPACES:
         line = TOUCHING.sub(r"\1 ", line)
         if '"' not in line and "'" not in line:
@@ -64,8 +67,15 @@ def choose_delimiter(lines: list[str]) -> str:
 
 def read_rows(lines: list[str], delimiter: str) -> list[Row]:
     """A row for each line that holds anything."""
-    rows = []
+    rows, cut = [], None if delimiter == SPACES else delimiter
+    gap = r"[ \t]+" if cut is None else re.escape(cut)
+    # Nearly every line of a long table is plain numbers, and needs none of the other tests.
+    plain = re.compile(rf"(?>{cells.PLAIN.pattern})(?:{gap}(?>{cells.PLAIN.pattern}))*+", re.ASCII)
     for number, line in _join_quoted(lines, delimiter):
+        if plain.fullmatch(bare := line.strip(" ")):
+            parts = bare.split(cut)
+            rows.append(Row(number, parts, NUMBER * len(parts), line))
+            continue
         line = cells.plain_text(line)
         if COMMENT.match(line):
             rows.append(Row(number, split(line, delimiter), "", line))
@@ -114,11 +124,9 @@ def _thousands(text: str) -> bool:
 
 
 def _digits_explained(lines: list[str], delimiter: str) -> int:
-    total = 0
+    total = uncut = 0
     for line in lines:
         parts = split(line, delimiter)
-        if delimiter != SPACES and len(parts) == 1:
-            continue
         numbers = [part for part in parts if cells.kind(part) == NUMBER]
         if delimiter == SPACES and any(DELIMITED.search(p) for p in parts if p not in numbers):
             continue
@@ -129,8 +137,11 @@ def _digits_explained(lines: list[str], delimiter: str) -> int:
         if delimiter == ",":
             # In `1,5 200,5` the space parts two numbers, and does not group thousands.
             numbers = [part for part in numbers if " " not in part]
-        total += sum(max(1, sum(map(str.isdigit, part))) for part in numbers)
-    return total
+        digits = sum(max(1, sum(map(str.isdigit, part))) for part in numbers)
+        total += digits
+        uncut += digits * (len(parts) == 1)
+    # A delimiter that parts no number from anything is not one.
+    return total if delimiter == SPACES or total > uncut else 0
 
 
 def _tabs_only_align(lines: list[str]) -> bool:

@@ -68,6 +68,11 @@ def numeric_columns(kinds: str) -> tuple[int, ...]:
     return tuple(i for i, kind in enumerate(kinds) if kind == NUMBER)
 
 
+def is_remark(row: Row) -> bool:
+    """Whether it is a comment by the marks of SPICE or INI files, which may also begin data."""
+    return NUMBER not in row.kinds and bool(re.match(r"\s*[*;]+ *[^\W\d]", row.text))
+
+
 def is_total(row: Row) -> bool:
     return bool(TOTAL.fullmatch(next(filter(None, row.cells), "")))
 
@@ -88,6 +93,8 @@ def with_gaps_filled(body: list[Row], width: int, source: str) -> list[Row]:
             parts = row.text.split(" ")
             if padded or len(parts) != width:
                 parts = _placed(row, places) if padded else []
+            if not parts and width == 2 and not row.text[0].isspace():
+                parts = row.cells
             if not parts:
                 raise TableError(
                     source,
