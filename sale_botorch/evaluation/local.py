@@ -9,6 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from sale_botorch._extras import require
@@ -159,4 +160,4 @@ class ForkedWorkers(_Workers):
 
     def _new_pool(self, *setup: Any) -> Any:
         context = multiprocessing.get_context("fork")
-        return ProcessPoolExecutor(1, context, worker.prepare, (self.function, *setup))
+        return ProcessPoolExecutor(1, context, partial(worker.prepare, self.function, *setup))

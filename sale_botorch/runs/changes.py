@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -115,4 +116,5 @@ def _learned(run: Run, old: Evaluation) -> float:
     space, model = run.record.space, run.result("running").model
     low, high = space.model_bounds
     V = low + space.to_unit(run.record.tensor([old.x])) * (high - low)
-    return model.posterior(V, observation_noise=True).variance.sqrt().item()
+    posterior: Any = model.posterior(V, observation_noise=True)
+    return posterior.variance.sqrt().item()

@@ -157,5 +157,6 @@ def test_workers_that_draw_the_same_noise_are_reported(infer, seeded, recwarn):
         rng = shared if seeded else np.random.default_rng()
         return -x @ x / 2 + 0.1 * rng.normal()
 
-    infer(function, noise=0.1, workers=2, budget=10)
+    result = infer(function, noise=0.1, workers=2, budget=10)
     assert sum("generator" in str(warning.message) for warning in recwarn) == seeded
+    assert ("generator" in result.summary()) == seeded

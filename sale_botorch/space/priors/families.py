@@ -139,8 +139,12 @@ def _constraint(distribution: Any) -> Any:
 
 def _torch_support(distribution: Any) -> tuple[float, float]:
     support = _constraint(distribution)
-    low = float(torch.as_tensor(getattr(support, "lower_bound", -math.inf), dtype=float).min())
-    high = float(torch.as_tensor(getattr(support, "upper_bound", math.inf), dtype=float).max())
+    low = float(
+        torch.as_tensor(getattr(support, "lower_bound", -math.inf), dtype=torch.float64).min()
+    )
+    high = float(
+        torch.as_tensor(getattr(support, "upper_bound", math.inf), dtype=torch.float64).max()
+    )
     # What a transformed distribution declares by default is only its last transform's codomain.
     if type(distribution).support is not distributions.TransformedDistribution.support:
         return low, high

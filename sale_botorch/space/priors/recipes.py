@@ -162,7 +162,10 @@ def _torch(distribution: Any, index: int = 0) -> Recipe:
     """The recipe of one member of a batch."""
 
     def read(owner: Any, *keys: str) -> dict[str, Any]:
-        flat = {key: torch.as_tensor(getattr(owner, key), dtype=float).reshape(-1) for key in keys}
+        flat = {
+            key: torch.as_tensor(getattr(owner, key), dtype=torch.float64).reshape(-1)
+            for key in keys
+        }
         return {key: values[index % len(values)] for key, values in flat.items()}
 
     if type(distribution).__module__.partition(".")[0] not in TORCH_LIBRARIES:
