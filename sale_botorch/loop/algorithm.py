@@ -17,7 +17,7 @@ from sale_botorch.loop.state import State
 from sale_botorch.loop.stopping import ErrorStopping, Review, max_psrf
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.observations import Observations
-from sale_botorch.results.accuracy import bulk, estimate_accuracy, supported
+from sale_botorch.results.accuracy import estimate_accuracy, supported
 from sale_botorch.results.checks import Round, revise
 from sale_botorch.results.posterior import DEFAULT_TOLERANCE, Evidence, SurrogatePosterior
 from sale_botorch.sampling.ssmcmc import run_ssmcmc
@@ -134,8 +134,7 @@ class Algorithm:
         size, weight = parts.ssmcmc.size, domain.log_probability
         sample = run_ssmcmc(belief, size, parts.ssmcmc, generator, weight, previous)
         audit = Audit(belief, domain, data, supported(belief, domain, sample))
-        known = bulk(belief, sample, generator)
-        accuracy = estimate_accuracy(audit, known, state.forecasts, generator)
+        accuracy = estimate_accuracy(audit, state.forecasts, generator)
         review = Review(
             parts.policy.allocation(belief),
             math.inf if previous is None else max_psrf(previous, sample),

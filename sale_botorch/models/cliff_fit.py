@@ -7,7 +7,7 @@ those are is kept in the learner's memory, beside the hyperparameters.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -31,15 +31,18 @@ _SEARCH = "cliff.search"
 _VAGUE, _ABOVE_BEST = 1.0, 4.0
 # A search is worth its time if the GP misses a value of the bulk by this many nats, and the data
 # have grown by the first factor since the last one. The second applies if values contradict it.
-_ROUGH, _GROWTH, _URGENT_GROWTH = 0.7, 1.3, 1.08
+_ROUGH, _GROWTH, _URGENT_GROWTH = 0.7, 1.2, 1.06
+_ROUNDS = 3
 # Nats of evidence: what a cliff must gain, what a GP loses that takes two values of the bulk for
 # noise, and the lead beyond which a smooth fit is not tried again.
 _MARGIN, _CONTRADICTED, _DECISIVE = 8.0, 30.0, 40.0
 # A GP bent by a cliff has put it down to noise. The search allows no more than this nugget, or
 # this share of the fitted one, and this slope.
 _NUGGET, _NUGGET_SHARE, _SLOPE = 1e-3, 1 / 30, 0.07
-# The stiff prior's departure from a quadratic, in units of the frame's fall.
-_STIFF = 0.05
+# The search's priors depart from a quadratic by these amplitudes, in units of the frame's fall.
+_AMPLITUDES = (0.2, 12.0)
+# Nats that a refit may be expected to add to a split whose drop is an exact polynomial.
+_REFIT_GAIN = 25.0
 
 
 def levelled(data: Observations, memory: Memory) -> Observations:
@@ -135,9 +138,15 @@ class CliffFitter:
 
     def _contest(self, held: _Fit, lead: float) -> tuple[_Fit, float]:
         """The best of the present fit, one with a new split and one with none, and its lead."""
-        rivals, split = [held], self._search(held.gp)
-        other = not torch.equal(split.fallen, held.split.fallen)
-        if other and (sides := self._sides(split)) and split.score > self._merit(held) - _MARGIN:
+        rivals = [held]
+        # A better split gives a better kernel, which may show a better split still.
+        while len(rivals) <= _ROUNDS and rivals[-1] is max(rivals, key=self._merit):
+            split, last = self._search(rivals[-1].gp), rivals[-1]
+            # A split that differs in the far tails alone is the same one.
+            near = self.data.y + torch.maximum(split.shift, last.split.shift) > self._near_top
+            new = ((split.fallen != last.split.fallen) & near).any()
+            if not (new and (sides := self._sides(split)) and _promise(split) > self._merit(last)):
+                break
             rivals.append(self._fitted({}, sides))
         if _SIDES in held.memory and lead < _DECISIVE:
             rivals.append(self._fitted({}, {}))
@@ -185,19 +194,20 @@ class CliffFitter:
         return {_SIDES: torch.stack([split.fallen.to(split.shift), split.shift, split.doubt], -1)}
 
     def _search(self, gp: GPBelief) -> Split:
-        """The best split under two priors: nearly a quadratic, and the GP's own with less noise."""
+        """The most promising split, under the GP's own prior and under two that no cliff has bent."""
         own = self._smooth(gp, strict=True)
         Z, y, fall = own.Z, self.data.y - self.data.y.max(), self._frame.fall
         inner, dim = Z @ Z.mT, Z.shape[-1]
-        bumps = (-torch.cdist(Z, Z).square() / (4.5 * dim)).clamp_min(-300).exp()
-        kernel = fall**2 * ((dim + 3) ** 2 + inner + 0.1 * inner.square() + _STIFF**2 * bumps)
-        noise = self._noise(gp, strict=True) + JITTER * kernel.diagonal()
-        stiff = Smooth(Z, y + fall * inner.diagonal() / 2, kernel + torch.diag(noise))
-        found = []
-        for smooth in (stiff, own):
-            starts = map(smooth.split, (smooth.under_envelope(), smooth.under_step()))
-            found.append(smooth.improved(max(starts, key=lambda split: split.score)))
-        return max(found, key=lambda split: split.score)
+        bumps = (-torch.cdist(Z, Z).square() / (11 * dim)).clamp_min(-300).exp()
+        quadratic, noise = (dim + 3) ** 2 + inner + 0.1 * inner.square(), self._noise(gp, True)
+        priors = [own]
+        for amplitude in _AMPLITUDES:
+            kernel = fall**2 * (quadratic + amplitude**2 * bumps)
+            kernel.diagonal().mul_(1 + 10 * JITTER).add_(noise)
+            priors.append(Smooth(Z, y + fall * inner.diagonal() / 2, kernel))
+        starts = [(prior, prior.split(flags)) for prior in priors for flags in prior.guesses()]
+        starts.sort(key=lambda start: -_promise(start[1]))
+        return max((prior.improved(split) for prior, split in starts[:2]), key=_promise)
 
     @property
     def _near_top(self) -> Tensor:
@@ -213,11 +223,16 @@ class CliffFitter:
         return read_frame(self.data.X, self.data.y)
 
     def _noise(self, gp: GPBelief, strict: bool) -> Tensor:
-        changes: dict[str, Any] = {"slope": gp.noise.slope.clamp_max(_SLOPE)}
-        if strict and not self.infer_noise:
-            changes["nugget"] = (gp.noise.nugget * _NUGGET_SHARE).clamp_min(_NUGGET)
-        law = replace(gp.noise, **changes) if strict else gp.noise
-        return law(self.data.y - gp.offset, self.data.noise_var)
+        y, known = self.data.y - gp.offset, self.data.noise_var
+        if not strict:
+            return gp.noise(y, known)
+        law = gp.noise
+        if not self.infer_noise:
+            law = replace(law, nugget=(law.nugget * _NUGGET_SHARE).clamp_min(_NUGGET))
+        # A value is as noisy as the fit says only where the fit is as low as the value.
+        gentle = replace(law, slope=law.slope.clamp_max(_SLOPE))
+        expected = torch.maximum(y, gp.mean(self.data.X))
+        return torch.maximum(gentle(y, known), law(expected, known))
 
     def _smooth(self, gp: GPBelief, strict: bool = False) -> Smooth:
         embedded, frame = gp.prior.embed(self.data.X), self._frame
@@ -239,6 +254,10 @@ class CliffFitter:
         """Whether the GP puts its bulk on two values that it takes for noise."""
         ignored = (gp.fitted > _bulk(gp)) & (gp.y < gp.noise.level) & (gp.fitted - gp.y > 3)
         return int(ignored.sum()) >= 2
+
+
+def _promise(split: Split) -> float:
+    return split.score + _REFIT_GAIN * (split.drop is not None and split.drop.middle is None)
 
 
 def _bulk(gp: GPBelief) -> Tensor:

@@ -95,7 +95,12 @@ class Smooth:
             best = max(best, split, key=lambda one: one.score)
         return best
 
-    def under_envelope(self) -> Tensor:
+    def guesses(self) -> list[Tensor]:
+        """Flags to start from."""
+        first, second = self._under_envelope(), self._under_step()
+        return [first] if torch.equal(first, second) else [first, second]
+
+    def _under_envelope(self) -> Tensor:
         """Flags from a fit that trusts a value the less the further it lies below the others."""
         noise = torch.zeros_like(self.residuals)
         for blur in _ENVELOPE_NOISE:
@@ -104,7 +109,7 @@ class Smooth:
             noise = (below - 2 * variance).clamp_min(0) * (1 + below / (variance + blur**2)).sqrt()
         return shortfall > 3 * variance.sqrt()
 
-    def under_step(self) -> Tensor:
+    def _under_step(self) -> Tensor:
         """Flags s that make the most of one step of any height h.
 
         With P the precision, that gains (s'Pr)² / 2s'Ps nats. Many sets of flags climb at once,

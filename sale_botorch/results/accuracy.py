@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from sale_botorch._runtime import choose_rows
+from sale_botorch._runtime import choose_rows, even_rows
 from sale_botorch.generation.audit import Audit
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
@@ -17,8 +17,6 @@ _RECENT = 15
 _WORST_MISS = 6.0
 # The evidence's spread is widened for what forecasts miss, by a factor set on the benchmarks.
 _UNSEEN_IN_EVIDENCE = 2.1
-# The share of an expected-posterior sample that stands in for the plug-in posterior's.
-_BULK = 0.8
 # Nats. A draw with a larger sd, and one far above the others', is a scout's.
 _SUPPORTED_SD = 2.0
 # The share of a belief's blind spot that is left once plain draws have come out as predicted.
@@ -53,9 +51,7 @@ def overconfidence(belief: Belief, forecasts: Tensor) -> Tensor:
     return misses.abs().clamp_max(_WORST_MISS).square().mean().sqrt().clamp_min(1)
 
 
-def estimate_accuracy(
-    audit: Audit, sample: Tensor, forecasts: Tensor, generator: Generator
-) -> Accuracy:
+def estimate_accuracy(audit: Audit, forecasts: Tensor, generator: Generator) -> Accuracy:
     """Compare the plug-in posterior with those of paths, widened by their `overconfidence`.
 
     With e a path less the mean, the path's evidence is larger by E[exp(e)]. Two laws whose log
@@ -64,12 +60,14 @@ def estimate_accuracy(
     wildly uncertain points in the tails count for no more than their mass.
 
     Args:
-        audit: Doubt about an edge, and the mass on its suspects, add to every figure.
-        sample: `s x d` draws from the plug-in posterior.
+        audit: Holds the draws. Doubt about an edge, and the mass on suspects, add to every figure.
         forecasts: As for `overconfidence`.
         generator: On its device.
     """
-    belief, sample = audit.belief, choose_rows(sample, min(len(sample), _POINTS), generator)
+    belief, sample = (
+        audit.belief,
+        choose_rows(audit.sample, min(len(audit.sample), _POINTS), generator),
+    )
     errors, widening = belief.errors(sample, _PATHS, generator), overconfidence(belief, forecasts)
     shifts = _UNSEEN_IN_EVIDENCE * ((widening * errors).logsumexp(-1) - math.log(len(sample)))
     sd = (errors - errors.median(-1, keepdim=True).values).std(0)
@@ -82,17 +80,9 @@ def estimate_accuracy(
     return Accuracy(*both, audit.suspects.mass, math.hypot(shifts.square().mean().sqrt(), astray))
 
 
-def bulk(belief: Belief, sample: Tensor, generator: Generator) -> Tensor:
-    """The better-known part of an expected-posterior sample, for an estimate during a run.
-
-    The rest holds the scouts, in places that the result would give no mass.
-    """
-    sample = choose_rows(sample, min(len(sample), _POINTS), generator)
-    return sample[belief.sd(sample).argsort()[: math.ceil(_BULK * len(sample))]]
-
-
 def supported(belief: Belief, domain: Domain, sample: Tensor) -> Tensor:
     """The draws of an expected-posterior sample that the result would give mass too."""
+    sample = sample[even_rows(sample, _POINTS)]
     sd = belief.sd(sample)
     kept = (sd <= (3 * sd.median()).clamp_min(_SUPPORTED_SD)) & domain.contains(sample)
     return sample[kept] if 4 * kept.sum() > len(sample) else sample

@@ -129,8 +129,7 @@ class SurrogatePosterior:
         """The error estimates, before the checks have their say."""
         generator = seeded(self._seed, "accuracy", device=self._belief.X.device)
         with torch.no_grad(), one_thread():
-            sample, forecasts = self._population.X, self._evidence.forecasts
-            return estimate_accuracy(self._audit, sample, forecasts, generator)
+            return estimate_accuracy(self._audit, self._evidence.forecasts, generator)
 
     @property
     def log_evidence(self) -> float:
@@ -191,7 +190,7 @@ class SurrogatePosterior:
         self, hoped: Accuracy, tolerance: float, generator: Generator, count: int
     ) -> Tensor | None:
         """`count x d` draws if they could settle the verdict. `hoped` is a cheap first estimate."""
-        promising = hoped.checked_tv < tolerance and self._belief.mature
+        promising = hoped.checked_tv < 1.1 * tolerance and self._belief.mature
         if not (promising and self.accuracy.checked_tv < _READY * tolerance):
             return None
         return choose_rows(self._population.X.unique(dim=0), count, generator)

@@ -16,7 +16,7 @@ SAMPLE = torch.linspace(0.2, 1, 400, dtype=torch.float64).unsqueeze(-1)
 
 def accuracy_of(gp, forecasts, generator):
     audit = Audit(gp, Domain(), Observations(gp.X, gp.y + gp.offset, 0 * gp.y), SAMPLE)
-    return estimate_accuracy(audit, SAMPLE, forecasts, generator)
+    return estimate_accuracy(audit, forecasts, generator)
 
 
 def estimate(sd, generator, miss=1.0):
