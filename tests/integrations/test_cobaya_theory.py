@@ -4,12 +4,14 @@ import os
 import pickle
 import time
 
+import cloudpickle
 import cobaya
 import numpy as np
 import pytest
 from scipy import stats
 
 from sale_botorch.integrations.cobaya import planning
+from sale_botorch.integrations.cobaya.calls import Host
 from sale_botorch.integrations.cobaya.emulation import PRODUCTS, nuisance_parameters
 
 T = np.linspace(0, 1, 120)
@@ -156,8 +158,15 @@ def test_the_scalar_takes_over_with_a_reason_and_every_call(
 
 
 def test_workers_build_their_own_models(tmp_path):
-    info = make_info(output=tmp_path / "r", budget=7, tolerance=0, workers=2)
+    info = make_info(output=tmp_path / "r", budget=14, tolerance=0, workers=2, emulate=False)
     sampler = cobaya.run(info)[1]
     calls = np.genfromtxt(tmp_path / "r.sale_evaluations.dat", names=True)
-    assert len(calls) == len(sampler.products()["result"].X) == 7
-    assert len(set(calls["pid"]) - {os.getpid()}) == 2 and len(CALLS) == 1
+    assert len(calls) == len(sampler.products()["result"].X) == 14
+    assert len(set(calls["pid"]) - {os.getpid()}) == 2 and not CALLS
+
+
+def test_the_theories_can_be_sent_to_a_worker():
+    host = Host(cobaya.get_model(make_info()), None)
+    sent = cloudpickle.dumps(planning.plan(host, lambda: (1.0, 0.2, 0.0), {}, None))
+    outputs = pickle.loads(sent)(np.array([2.0, -0.5]))
+    np.testing.assert_allclose(outputs[PRODUCTS], [*(2 * (2 - T)), 1.5])
