@@ -1,0 +1,120 @@
+"""The files that a run leaves for people: `report.html`, `draws.csv` and `summary.json`."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sale_botorch.cli.axes import Axes
+from sale_botorch.cli.problem import CALLS
+from sale_botorch.evaluation.program import FAILED, FAILURE
+from sale_botorch.evaluation.program_process import STDERR, tail
+from sale_botorch.loop.record import Evaluation
+from sale_botorch.results.report import Report, failure
+from sale_botorch.results.report_page import FAILURES_SHOWN, Failure
+from sale_botorch.results.result import DRAWS, Result
+from sale_botorch.storage.files import replace_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+REPORT, DRAWS_FILE, SUMMARY = "report.html", "draws.csv", "summary.json"
+PRINTED_LENGTH = 1500
+KEPT = re.compile(r"ProgramError: (.*?)(?:; stderr: .*)? \[kept in .*[/\\](failed-[\w-]+)\]")
+# Advice that only a Python program can follow.
+FOR_PYTHON = re.compile(r",\s+or\s+with\s+data=\(result\.X,\s+result\.\w+\)")
+# A spreadsheet takes a cell that begins so for a formula.
+FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def write_result(folder: Path, result: Result) -> None:
+    calls = [row for row in result.history if row["branch"] != "data"]
+    draws = result.sample(DRAWS, seed=0).tolist()
+    replace_file(folder / DRAWS_FILE, draws_csv(result.names, draws))
+    _write_summary(
+        folder,
+        calls=len(calls),
+        failed=sum(row["failure"] is not None for row in calls),
+        converged=result.converged,
+        tv_estimate=result.tv_estimate,
+        log_evidence=result.log_evidence,
+        log_evidence_sd=result.log_evidence_sd,
+    )
+    report = result.report()
+    report.notes = [FOR_PYTHON.sub("", note) for note in report.notes]
+    if "fit" in report.figures and (axes := Axes.read(folder)) is not None:
+        report.figures["fit"] = partial(_plot_fit, result, axes)
+    _write_report(folder, report)
+
+
+def write_no_result(
+    folder: Path, names: Sequence[str], evaluations: Sequence[Evaluation], reason: str
+) -> None:
+    """For a run that has no posterior, or one that cannot be worked out here."""
+    failures = [
+        failure(number, zip(names, row.x, strict=True), row.failure)
+        for number, row in enumerate(evaluations, start=1)
+        if math.isnan(row.value)
+    ]
+    calls, failed = len(evaluations), len(failures)
+    # A run takes back the failures that stopped it, but their folders are there.
+    recorded = {match[2] for one in failures if (match := KEPT.fullmatch(one.cause))}
+    for note in sorted((folder / CALLS).glob(f"{FAILED}*/{FAILURE}")):
+        if note.parent.name not in recorded:
+            cause, _, point = note.read_text("utf-8", errors="replace").strip().rpartition("\n")
+            failures.append(_with_folder(Failure("Not counted", point, cause), note.parent))
+    unknown = dict.fromkeys(["tv_estimate", "log_evidence", "log_evidence_sd"], math.nan)
+    (folder / DRAWS_FILE).unlink(missing_ok=True)
+    _write_summary(folder, calls=calls, failed=failed, converged=False, **unknown)
+    facts = {"Good calls": f"{calls - failed:,}", "Failed calls": f"{len(failures):,}"}
+    _write_report(folder, Report(False, "The run has no result.", [reason], facts, failures))
+
+
+def draws_csv(names: Sequence[str], draws: list[list[float]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow("'" * bool(FORMULA.match(name)) + name for name in names)
+    writer.writerows(draws)
+    # Excel reads UTF-8 as such only after a byte-order mark, which other programs trip over.
+    return text.getvalue().encode("utf-8" if "".join(names).isascii() else "utf-8-sig")
+
+
+def _write_summary(folder: Path, **figures: float) -> None:
+    plain = {key: value if math.isfinite(value) else None for key, value in figures.items()}
+    replace_file(folder / SUMMARY, (json.dumps(plain, indent=1) + "\n").encode())
+
+
+def _write_report(folder: Path, report: Report) -> None:
+    # Nobody is there to look at a window, and a cluster has none.
+    os.environ["MPLBACKEND"] = "Agg"
+    report.title = Path(os.path.abspath(folder)).name.removesuffix(".run")
+    for index, one in enumerate(report.failures[:FAILURES_SHOWN]):
+        if (kept := KEPT.fullmatch(one.cause)) and (call := folder / CALLS / kept[2]).is_dir():
+            report.failures[index] = _with_folder(one._replace(cause=kept[1]), call)
+    replace_file(folder / REPORT, report.html().encode(errors="replace"))
+
+
+def _with_folder(one: Failure, call: Path) -> Failure:
+    cause = f"{one.cause.rstrip('.')}. Its folder is {CALLS}/{call.name}"
+    return one._replace(cause=cause, printed=tail(call / STDERR, PRINTED_LENGTH))
+
+
+def _plot_fit(result: Result, axes: Axes) -> Figure:
+    figure = result.plot_fit(axes.positions)
+    for panel, label in zip(figure.axes, axes.labels, strict=False):
+        panel.set_ylabel(label, parse_math=False, usetex=False)
+        if axes.positions is not None:
+            panel.set_xlabel(axes.axis, parse_math=False, usetex=False)
+            ordered = sorted(axes.positions)
+            # Positions that were spread by ratios would crowd at one end of a linear axis.
+            if ordered[0] > 0 and ordered[len(ordered) // 2] < ordered[-1] / 10:
+                panel.set_xscale("log")
+    return figure

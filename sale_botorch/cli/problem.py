@@ -1,0 +1,225 @@
+"""A problem file, read and checked as far as can be done without a call."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sale_botorch._spelling import did_you_mean
+from sale_botorch.cli import data as likelihood
+from sale_botorch.cli import parameters as parameter_section
+from sale_botorch.cli.console import Mistake
+from sale_botorch.cli.data import COLUMN, Data, read_data
+from sale_botorch.cli.parameters import Parameter, read_parameters
+from sale_botorch.cli.sections import Section, is_column, is_number, is_text, load, one_or_more
+from sale_botorch.evaluation.program import Program
+
+KEYS = {
+    "parameters": (),
+    "model": (
+        *("command", "templates", "files", "stdin", "output"),
+        *("column", "at", "decimal", "timeout", "keep"),
+    ),
+    "likelihood": likelihood.KEYS,
+    "run": (
+        *("seed", "budget", "tolerance", "workers", "scheduler"),
+        *("x0", "noise", "checkpoint", "device", "progress"),
+    ),
+}
+# Where the folders of the calls go, within a run's.
+CALLS = "calls"
+
+
+@dataclass
+class Problem:
+    """What a problem file says.
+
+    Attributes:
+        folder: The run's folder.
+        starts: The points to evaluate first. The first is that of `sale check`.
+        chose_starts: Whether the file gave them.
+        options: Those of the keys of `[run]` that `SALE` takes as they are.
+    """
+
+    path: Path
+    folder: Path
+    parameters: list[Parameter]
+    program: Program
+    data: Data | None
+    starts: list[dict[str, float]]
+    chose_starts: bool
+    options: dict[str, Any]
+    workers: int | None
+    scheduler: str | None
+    progress: bool | None
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that `infer` and `SALE` share."""
+        x0 = [list(start.values()) for start in self.starts]
+        shared = parameter_section.arguments(self.parameters)
+        return {**shared, **self.options, "x0": x0, "pass_as": "dict"}
+
+    def comparison(self) -> dict[str, Any]:
+        """The arguments of `Simulator` and `SALE` that describe the likelihood, if there is one."""
+        if self.data is None:
+            return {}
+        columns = self.program.columns
+        outputs = [str(column) for column in columns] if len(columns) > 1 else [None]
+        nuisance = [p.name for p in self.parameters if p.name not in self.program.names]
+        return {"likelihood": self.data.likelihood(outputs), "nuisance": nuisance}
+
+    def open(self, **more: Any) -> Any:
+        """A `SALE` for it. This is where the last of its mistakes come to light."""
+        from sale_botorch.runs.sale import SALE
+
+        try:
+            return SALE(**{"budget": "auto", **self.arguments(), **self.comparison(), **more})
+        except (ValueError, TypeError) as error:
+            raise Mistake(f"{self.path}: {error}") from None
+
+
+def read_problem(path: Path, calls: Path | None = None) -> Problem:
+    """Read `path`. The calls' folders go to `calls`, or else within the run's."""
+    file, base = load(path), Path(os.path.abspath(path)).parent
+    file.allow(KEYS, KEYS)
+    for name in ("parameters", "model"):
+        if name not in file:
+            raise file.mistake(None, f"the section [{name}] is missing.")
+    model, comparison, run = (file.section(name) for name in ("model", "likelihood", "run"))
+    for section in (model, comparison, run):
+        section.allow(KEYS[section.path], KEYS)
+    parameters = read_parameters(file.section("parameters"))
+    by_name = {parameter.name: parameter for parameter in parameters}
+    data = read_data(comparison, base, by_name, "at" in model) if "likelihood" in file else None
+    folder = run_folder(path, run)
+    program = _program(model, base, data, calls or folder / CALLS)
+    _check_names(file, by_name, program, data)
+    return Problem(
+        path,
+        folder,
+        parameters,
+        program,
+        data,
+        _starts(run, parameters),
+        "x0" in run,
+        _options(run, data),
+        run.whole("workers", least=1),
+        run.text("scheduler"),
+        run.flag("progress") if "progress" in run else None,
+    )
+
+
+def run_folder(path: Path, run: Section) -> Path:
+    name = run.text("checkpoint") or f"{path.stem}.run"
+    folder = Path(os.path.abspath(path.parent / os.path.expanduser(name)))
+    if folder.is_file() or Path(os.path.abspath(path)).is_relative_to(folder):
+        raise run.mistake("checkpoint", f"the run needs a folder of its own, and {name} is none.")
+    return folder
+
+
+def _program(model: Section, base: Path, data: Data | None, calls: Path) -> Program:
+    def is_names(value: Any) -> bool:
+        return value == [] or one_or_more(is_text)(value)
+
+    column = model.get("column", one_or_more(is_column), f"{COLUMN}, or a list of them")
+    count, wanted = len(column) if isinstance(column, list) else 1, len(data.series) if data else 1
+    if count != wanted:
+        has = f"likelihood.column has {wanted}" if data else "a log density is one number"
+        raise model.mistake("column", f"it names {count}, and {has}.")
+    if (at := model.get("at", is_column, COLUMN)) is not None and data is None:
+        raise model.mistake("at", "there are no data to interpolate to. Add a [likelihood].")
+    arguments = {
+        "templates": model.get("templates", is_names, "a list of file names", []),
+        "files": model.get("files", is_names, "a list of file names", []),
+        "stdin": model.text("stdin"),
+        "output": model.text("output"),
+        "column": column[0] if isinstance(column, list) and count == 1 else column,
+        "at": at,
+        "onto": None if at is None or data is None else data.positions,
+        "decimal": model.decimal(),
+        "timeout": model.seconds("timeout"),
+        "keep": model.flag("keep"),
+    }
+    command = _command(model)
+    try:
+        return Program(command, **arguments, folder=calls, base=base)
+    except (ValueError, TypeError, OSError) as error:
+        keyed = str(error).partition(":")[0] in KEYS["model"]
+        raise Mistake(f"{model.file}: model{'.' if keyed else ': '}{error}") from None
+
+
+def _command(model: Section) -> list[Any]:
+    def is_word(value: Any) -> bool:
+        return is_text(value) or is_number(value) or value == ""
+
+    command = model.need("command", one_or_more(is_word), 'a list such as ["./model", "input.txt"]')
+    if isinstance(command, list):
+        return command
+    if not isinstance(command, str) or re.search(r"[<>|&;$*`\\\"']|\{\{ ", command):
+        raise model.mistake("command", 'there is no shell. Write a list, as in ["./model", "-v"].')
+    return shlex.split(command)
+
+
+def _check_names(
+    file: Section, parameters: dict[str, Parameter], program: Program, data: Data | None
+) -> None:
+    for template in (*program.inputs.arguments, *program.inputs.templates.values()):
+        for name, line in template.places().items():
+            if name not in parameters:
+                in_command = template in program.inputs.arguments
+                where = "command" if in_command else f"templates: {template.source}, line {line}"
+                hint = did_you_mean(name, parameters) or " Add it to [parameters]."
+                raise file.section("model").mistake(where, f"{{{{{name}}}}} is no parameter.{hint}")
+    for name in parameters:
+        if name not in program.names and (data is None or name not in data.names):
+            raise file.section("parameters").mistake(
+                name,
+                f"nothing reads it. Write {{{{{name}}}}} in the command or in one of "
+                "model.templates, name it in [likelihood], or remove it.",
+            )
+    if all(parameters[name].fixed is not None for name in program.names):
+        raise file.section("model").mistake(None, "the program is given no parameter that varies.")
+
+
+def _starts(run: Section, parameters: list[Parameter]) -> list[dict[str, float]]:
+    """The points of `x0`, or one typical point. A typical value stands in for a missing one."""
+    expected = "a table such as { rate = 1.5 }, or a list of them"
+    given = run.get("x0", one_or_more(lambda value: isinstance(value, dict)), expected, {})
+    starts = []
+    for values in given if isinstance(given, list) else [given]:
+        section = Section(run.file, "run.x0", values)
+        section.allow([parameter.name for parameter in parameters])
+        start = {}
+        for rank, parameter in enumerate(parameters):
+            low, high = parameter.support
+            start[parameter.name] = parameter.typical(rank)
+            if parameter.name in section:
+                value = section.need(parameter.name, is_number, "a number")
+                if not low <= value <= high:
+                    raise section.mistake(parameter.name, f"{value} is not in {low:g} to {high:g}.")
+                start[parameter.name] = float(value) if parameter.fixed is None else parameter.fixed
+        starts.append(start)
+    return starts
+
+
+def _options(run: Section, data: Data | None) -> dict[str, Any]:
+    if "noise" in run and data is not None:
+        raise run.mistake("noise", "this is for a noisy log density. The data's is likelihood.sd.")
+    options = {
+        "seed": run.whole("seed", least=0),
+        "budget": run.whole("budget", least=1),
+        "tolerance": run.get(
+            "tolerance", lambda value: is_number(value) and 0 <= value < 1, "a number from 0 to 1"
+        ),
+        "noise": run.get(
+            "noise",
+            lambda value: value == "infer" or (is_number(value) and value >= 0),
+            'a standard deviation, or "infer"',
+        ),
+        "device": run.text("device"),
+    }
+    return {key: value for key, value in options.items() if value is not None}
