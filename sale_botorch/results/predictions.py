@@ -18,6 +18,8 @@ from sale_botorch.space import Space
 # The most numbers in one batch of predictions: 32 MB.
 BATCH = 4_000_000
 ROUNDING = 1e-6
+# Up to this many quantities get an emulator each, so that a rough one does not spoil the others.
+MOST_EMULATORS = 20
 
 
 class Prediction(NamedTuple):
@@ -141,9 +143,14 @@ class Predictor:
         # Where the density is zero, a function often returns placeholders.
         usable = self._y.isfinite() | (self.comparison is not None)
         known = np.isfinite(table) & (usable & U.isfinite().all(-1)).numpy()[:, None]
-        # Columns that the same calls gave share an emulator.
-        patterns, groups = np.unique(known, axis=1, return_inverse=True)
-        for group, rows in enumerate(map(torch.from_numpy, patterns.T.copy())):
+        starts = [place.start for place in self.layout.columns.values()]
+        owners = np.searchsorted(starts, columns, side="right")
+        apart = len(set(owners.tolist())) <= MOST_EMULATORS
+        # An array's columns share an emulator, as far as the same calls gave them.
+        patterns, groups = np.unique(
+            np.vstack([known, owners * apart]), axis=1, return_inverse=True
+        )
+        for group, rows in enumerate(torch.from_numpy(patterns[:-1].T > 0)):
             if rows.sum() < len(self._axes) + 2:
                 continue
             places = np.flatnonzero(groups.ravel() == group).tolist()
