@@ -107,6 +107,11 @@ class Record:
         comparison: A simulator's likelihood, which has seen every evaluation that is added.
     """
 
+    # The surrogate's view of the first `_converted` evaluations.
+    _converted: int
+    _rows: Tensor
+    _outputs: Tensor
+
     def __init__(self, space: Space, noise_sd: float, comparison: Comparison | None = None) -> None:
         self.space, self._noise_sd, self.comparison = space, noise_sd, comparison
         self.pending: list[Query] = []
@@ -223,9 +228,9 @@ class Record:
         return message + "."
 
     def _forget_view(self) -> None:
-        self._converted: int = 0
-        self._rows: Tensor = self.tensor([]).new_empty(0, self.space.cube_dim + 2)
-        self._outputs: Tensor = self._rows.new_empty(0, 1)
+        self._converted = 0
+        self._rows = self.tensor([]).new_empty(0, self.space.cube_dim + 2)
+        self._outputs = self._rows.new_empty(0, 1)
 
     def _append_outputs(self, calls: list[Outputs | None]) -> None:
         """Write rows of outputs behind those of `_rows`, in a buffer that grows by halves."""
