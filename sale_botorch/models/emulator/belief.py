@@ -102,9 +102,9 @@ class EmulatedBelief:
         """Where to look for another mode, or None once the search is over."""
         return find_lead(self.calls, self.pending, self.region, self._settled)
 
-    def _settled(self, U: Tensor) -> Tensor:
+    def _settled(self, U: Tensor, high: Tensor) -> Tensor:
         """Whether f is known at points, and is low there or joined to a high call without a dip."""
-        (mean, sd), high = self.moments(U, 0), self.X[self.calls.high]
+        mean, sd = self.moments(U, 0)
         inputs, radius = self.calls.target.inputs, self.emulator.focus.radius
         nearest = high[torch.cdist(inputs(U) / radius, inputs(high) / radius).argmin(-1)]
         return (sd < _SURE) & ((mean < self.level) | (self.mean(U.lerp(nearest, 0.5)) > self.level))

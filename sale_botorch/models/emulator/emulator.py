@@ -131,7 +131,7 @@ def fit_emulator(
         feeling: Which errors matter. By default each output's, relative to its spread.
         start: An earlier answer to start from.
     """
-    theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isfinite())
+    theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isnan())
     for _ in range(1 if start else 3):
         emulator = fit_scales(U, F, focus, theta, logged)
         theta, logged = refitted(emulator, F, theta, feeling), emulator.scales.logged

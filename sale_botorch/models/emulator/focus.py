@@ -33,7 +33,7 @@ class Focus:
         centre: `k`, their mean.
         radius: `k` lengths that put a typical one of them at distance 1 from the centre.
         axes, log_widths: The eigenvectors of their scatter in radii, and half its log eigenvalues.
-        high: Which of all `n` calls are known to lie in or near the posterior.
+        high: Which of all `n` calls have values so high that their outputs cannot have blown up.
     """
 
     core: Tensor
@@ -92,8 +92,9 @@ class Focus:
     def wildness(self, U: Tensor, Z: Tensor) -> Tensor:
         """For `n` calls with their modelled outputs, how far the outputs have blown up."""
         moves = (Z - Z[self.core].median(0).values).abs_()
-        typical = moves[self.core].quantile(0.7, 0, interpolation="lower")
+        typical = moves[self.core].kthvalue(math.ceil(0.7 * len(self.core)), 0).values
         size = moves.div_(typical.masked_fill(typical == 0, torch.inf)).norm(dim=-1)
-        size = size / size[self.core].median().clamp_min(1e-300)
+        usual = torch.maximum(size[self.core].median(), size.masked_fill(~self.high, 0).max() / 2)
+        size = size / usual.clamp_min(1e-300)
         distance = ((U - self.centre) / self.radius).norm(dim=-1).clamp_min(1)
         return (size / _BLOW_UP - distance).nan_to_num(0).clamp(0, 1e30).masked_fill(self.high, 0)

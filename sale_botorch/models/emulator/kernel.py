@@ -135,9 +135,10 @@ def fit_kernel(
         slope = (
             total * torch.cholesky_inverse(factor) - alpha * (spare * weights / misfit) @ alpha.mT
         )
-        (gradient,) = torch.autograd.grad([K, diagonal], theta, [slope / 2, slope.diagonal() / 2])
+        with torch.enable_grad():
+            (gradient,) = torch.autograd.grad((K * slope).sum() + diagonal @ slope.diagonal(), theta)
         theta = theta.detach()
-        return value + theta @ theta / 2, gradient + theta
+        return value + theta @ theta / 2, gradient / 2 + theta
 
     limit = torch.full_like(theta, _PRIOR_WIDTHS)
     with torch.no_grad():

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from sale_botorch._newton import newton
 from sale_botorch._runtime import normal, seeded, uniform
-from sale_botorch.models.domain import Domain, Mask
+from sale_botorch.models.domain import Domain
 from sale_botorch.models.emulator.calls import Calls
 from sale_botorch.models.emulator.emulator import Emulator, fit_scales, refitted
 from sale_botorch.models.emulator.focus import Focus, high_depth
@@ -17,7 +17,7 @@ from sale_botorch.models.emulator.kernel import size
 
 _CANDIDATES, _ASCENTS, _ASCENT_STEPS = 512, 2, 5
 # The search may waste this many calls, or this share of the others if that is more.
-_LEAST_PATIENCE, _PATIENCE = 10, 0.25
+_LEAST_PATIENCE, _PATIENCE = 10, 0.2
 # A place is ruled out once its outputs miss the data by this many times the emulator's error.
 _RULED_OUT = 2.5
 # The known posterior reaches this many times the usual distance to k + 1 high calls.
@@ -45,14 +45,15 @@ def searching(calls: Calls) -> bool:
     return not _Known(calls).inside[-1]
 
 
-def find_lead(calls: Calls, pending: Tensor, domain: Domain, settled: Mask) -> Tensor | None:
+def find_lead(calls: Calls, pending: Tensor, domain: Domain, settled: Callable[[Tensor, Tensor], Tensor]) -> Tensor | None:
     """The most hopeful point outside the known posterior, or None once the search is over.
 
     Args:
         calls: All of them.
         pending: `p x d` points whose outputs have not come back.
         domain: Where the simulator works.
-        settled: Flags `m x d` points at which another call would tell nothing.
+        settled: Flags `m x d` points at which another call would tell nothing, given the calls
+            in the known posterior.
     """
     known, patient = _Known(calls), patience_left(calls) > 0
     if not patient and torch.equal(known.inside, calls.high):
@@ -75,9 +76,12 @@ def find_lead(calls: Calls, pending: Tensor, domain: Domain, settled: Mask) -> T
     depth, doubt = survey.depth_and_doubt(U)
     # Where the emulator is sure of more mass, a call is made however many were wasted.
     promised = (depth < survey.margin / 2) & (doubt < 10 * survey.margin)
-    U = U[(promised | (patient & (depth < _RULED_OUT**2 * doubt))) & ~known(U)]
-    U = U[~settled(survey.whole(U))] if len(U) else U
-    return survey.whole(U)[survey.hope(U).argmax()] if len(U) else None
+    hopeful = (promised | (patient & (depth < _RULED_OUT**2 * doubt))) & ~known(U)
+    U, promised = U[hopeful], promised[hopeful]
+    if not len(U) or (useless := settled(survey.whole(U), calls.X[known.inside])).all():
+        return None
+    row = survey.hope(U).masked_fill(useless, -torch.inf).argmax()
+    return survey.whole((survey.draw_near(U[row], generator) if promised[row] else U[row])[None])[0]
 
 
 class _Survey:
@@ -86,8 +90,9 @@ class _Survey:
     def __init__(self, calls: Calls, found: Tensor, pending: Tensor, domain: Domain) -> None:
         self.calls, self._domain, self.margin = calls, domain, high_depth(calls.X.shape[-1])
         U, F, depth = calls.U, calls.F, calls.y[0] - calls.y
-        usual = depth[depth >= depth.max().clamp_max(self.margin)].quantile(_WITNESS_SHARE)
-        focus = replace(Focus.of(U, None, 0), core=(depth <= usual).nonzero()[:, 0])
+        low = depth[depth >= depth.max().clamp_max(self.margin)]
+        better = depth <= low.quantile(_WITNESS_SHARE)
+        focus = replace(Focus.of(U, None, 0), core=better.nonzero()[:, 0], high=better)
         theta, nowhere = U.new_zeros(size(U.shape[-1])), F[0].isnan()
         # Far from the calls an error in a logarithm explodes, so plain outputs get a second chance.
         options = (
@@ -128,6 +133,14 @@ class _Survey:
         prior = depth(lambda part: calls.F[0].repeat(len(X[part]), 1)).clamp_min(0)
         doubt = self._fall * variance / (1 + (prior / self.margin) ** 8)
         return predicted.masked_fill(~self._domain.contains(X), torch.inf), doubt
+
+    def draw_near(self, u: Tensor, generator: Generator) -> Tensor:
+        """A draw from the predicted mode at `u`. Calls on its very top would not show its width."""
+        top = newton(lambda U: -self.depth_and_doubt(U)[0], u, self.radius / 10, 2)
+        stiffness, axes = torch.linalg.eigh(top.curvature * self.radius.outer(self.radius))
+        step = axes @ (normal(u, generator, len(u)) * (stiffness.abs() + 100).rsqrt())
+        drawn = (top.point + self.radius * step).clamp(0, 1)
+        return drawn if self.depth_and_doubt(drawn[None])[0] < self.margin else u
 
     def hope(self, U: Tensor) -> Tensor:
         """High where the outputs may fit, the emulator is unsure, and the known mass is far."""
