@@ -11,7 +11,7 @@ from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
 from sale_botorch.models.belief import Belief
-from sale_botorch.models.domain import Domain
+from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
 from sale_botorch.models.emulator.calls import Calls
 from sale_botorch.models.emulator.emulator import fit_emulator
@@ -35,6 +35,7 @@ class OutputLearner(Learner):
     """Fits an emulator under the likelihood `target`."""
 
     target: Target = field(kw_only=True)
+    allowed: Mask | None = field(default=None, kw_only=True)
 
     @property
     def initial_size(self) -> int:
@@ -61,7 +62,9 @@ class OutputLearner(Learner):
         if leads:
             belief, scalar = super().fit(_values_only(data), scalar)
         else:
-            belief = EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, None))
+            belief = EmulatedBelief.of(
+                calls, _emulator_part(memory), working_region(data, self.allowed)
+            )
         kept = {name: memory[name] for name in ("theta", "logged")}
         kept["contest"] = calls.y.new_tensor([judged, leads])
         return belief, kept | {_SCALAR + name: value for name, value in scalar.items()}
@@ -93,7 +96,7 @@ class OutputLearner(Learner):
         if memory["contest"][1]:
             return super().restore(_values_only(data), _scalar_part(memory))
         calls = Calls.of(self.target, data)
-        return EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, None))
+        return EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, self.allowed))
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
         """The `OutputGP`, unless the scalar GP leads."""

@@ -244,7 +244,9 @@ class Run:
             learner = Learner(space.cube_dim, settings.config, settings.noise == "infer")
         else:
             target = Target(partial(comparison.log_density, space), comparison.axes)
-            learner = OutputLearner(space.cube_dim, settings.config, target=target)
+            learner = OutputLearner(
+                space.cube_dim, settings.config, target=target, allowed=space.cube_mask
+            )
         return Algorithm(space.cube_dim, learner, settings.seed, self._device, space.cube_mask)
 
     def _turn(self) -> None:

@@ -103,11 +103,10 @@ class EmulatedBelief:
         return find_lead(self.calls, self.pending, self.region, self._settled)
 
     def _settled(self, U: Tensor, high: Tensor) -> Tensor:
-        """Whether f is known at points, and is low there or joined to a high call without a dip."""
-        mean, sd = self.moments(U, 0)
+        """Whether f is known at points, and joins them to one of these calls without a dip."""
         inputs, radius = self.calls.target.inputs, self.emulator.focus.radius
         nearest = high[torch.cdist(inputs(U) / radius, inputs(high) / radius).argmin(-1)]
-        return (sd < _SURE) & ((mean < self.level) | (self.mean(U.lerp(nearest, 0.5)) > self.level))
+        return (self.sd(U) < _SURE) & (self.mean(U.lerp(nearest, 0.5)) > self.level)
 
     def climb(self, function: Callable[[Tensor], Tensor], start: Tensor) -> Summit:
         """A local maximum of the mean or a path, where the simulator works."""

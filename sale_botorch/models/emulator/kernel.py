@@ -136,7 +136,9 @@ def fit_kernel(
             total * torch.cholesky_inverse(factor) - alpha * (spare * weights / misfit) @ alpha.mT
         )
         with torch.enable_grad():
-            (gradient,) = torch.autograd.grad((K * slope).sum() + diagonal @ slope.diagonal(), theta)
+            (gradient,) = torch.autograd.grad(
+                (K * slope).sum() + diagonal @ slope.diagonal(), theta
+            )
         theta = theta.detach()
         return value + theta @ theta / 2, gradient / 2 + theta
 

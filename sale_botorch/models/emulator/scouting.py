@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from sale_botorch._newton import newton
+from sale_botorch._newton import Summit, newton
 from sale_botorch._runtime import normal, seeded, uniform
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.emulator.calls import Calls
@@ -45,7 +45,9 @@ def searching(calls: Calls) -> bool:
     return not _Known(calls).inside[-1]
 
 
-def find_lead(calls: Calls, pending: Tensor, domain: Domain, settled: Callable[[Tensor, Tensor], Tensor]) -> Tensor | None:
+def find_lead(
+    calls: Calls, pending: Tensor, domain: Domain, settled: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor | None:
     """The most hopeful point outside the known posterior, or None once the search is over.
 
     Args:
@@ -73,6 +75,8 @@ def find_lead(calls: Calls, pending: Tensor, domain: Domain, settled: Callable[[
         start = U[scores.argmax()]
         scores = scores + 4 * ((U[:_CANDIDATES] - start) / radius).norm(dim=-1).clamp_max(1).log()
         U = torch.cat([U, newton(survey.hope, start, radius / 10, _ASCENT_STEPS).point[None]])
+    if (lone := calls.high & ~known.inside).any():
+        U = torch.cat([U, survey.top_near(calls.U[lone][calls.y[lone].argmax()]).point[None]])
     depth, doubt = survey.depth_and_doubt(U)
     # Where the emulator is sure of more mass, a call is made however many were wasted.
     promised = (depth < survey.margin / 2) & (doubt < 10 * survey.margin)
@@ -134,9 +138,12 @@ class _Survey:
         doubt = self._fall * variance / (1 + (prior / self.margin) ** 8)
         return predicted.masked_fill(~self._domain.contains(X), torch.inf), doubt
 
+    def top_near(self, u: Tensor) -> Summit:
+        return newton(lambda U: -self.depth_and_doubt(U)[0], u, self.radius / 10, 3)
+
     def draw_near(self, u: Tensor, generator: Generator) -> Tensor:
         """A draw from the predicted mode at `u`. Calls on its very top would not show its width."""
-        top = newton(lambda U: -self.depth_and_doubt(U)[0], u, self.radius / 10, 2)
+        top = self.top_near(u)
         stiffness, axes = torch.linalg.eigh(top.curvature * self.radius.outer(self.radius))
         step = axes @ (normal(u, generator, len(u)) * (stiffness.abs() + 100).rsqrt())
         drawn = (top.point + self.radius * step).clamp(0, 1)
