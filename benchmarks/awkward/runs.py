@@ -67,8 +67,8 @@ def awkward(path: Path = RESULTS) -> str:
         )
     header = ["Problem", "Calls", "TV", "Worst", "`tv_estimate`", "Converged", "Hints"]
     converged = [run["tv"] for run in every if run["converged"]]
+    typical, misled = median(run["tv"] for run in every), sum(tv > MISLEADING for tv in converged)
     return (
-        f"{table(header, rows)}\nThe median TV of the {len(every)} runs is "
-        f"**{median(run['tv'] for run in every):.3f}**. Of the {len(converged)} that say `converged`, "
-        f"**{sum(tv > MISLEADING for tv in converged)}** are above {MISLEADING}.\n"
+        f"{table(header, rows)}\nThe median TV of the {len(every)} runs is **{typical:.3f}**. Of "
+        f"the {len(converged)} that say `converged`, **{misled}** are above {MISLEADING}.\n"
     )

@@ -194,7 +194,7 @@ class CliffFitter:
         return {_SIDES: torch.stack([split.fallen.to(split.shift), split.shift, split.doubt], -1)}
 
     def _search(self, gp: GPBelief) -> Split:
-        """The most promising split, under the GP's own prior and under two that no cliff has bent."""
+        """The most promising split, under the GP's prior and two that no cliff has bent."""
         own = self._smooth(gp, strict=True)
         Z, y, fall = own.Z, self.data.y - self.data.y.max(), self._frame.fall
         inner, dim = Z @ Z.mT, Z.shape[-1]

@@ -7,7 +7,7 @@ from collections import Counter
 
 from torch import Tensor
 
-from sale_botorch.results.checks import Doubts, Round
+from sale_botorch.results.checks import Round
 from sale_botorch.results.evaluations import Findings
 from sale_botorch.results.hints import hints
 from sale_botorch.space.circular import mean_and_sd
@@ -36,10 +36,8 @@ def describe(result: Findings, draws: Tensor) -> str:
 def notes(result: Findings, draws: Tensor) -> list[str]:
     """The verdict, then what is probably wrong, as paragraphs."""
     space, values = result.space, as_log_density(result.Y).squeeze(-1)
-    given = [f"Warning: {note}" for note in (*space.hints, *getattr(result, "notes", ()))]
-    found = hints(
-        space, result.X, values, draws[:, : space.dim], getattr(result, "doubts", Doubts())
-    )
+    given = [f"Warning: {note}" for note in (*space.hints, *result.notes)]
+    found = hints(space, result.X, values, draws[:, : space.dim], result.doubts)
     return [verdict(result), *given, *found, UNSEEN_MODES]
 
 
@@ -108,9 +106,7 @@ def verdict(result: Findings) -> str:
         else "the total-variation error could not be estimated"
     )
     if result.converged:
-        checked = " Plain draws from it came out as predicted." * (
-            getattr(result, "doubts", Doubts()).round is not None
-        )
+        checked = " Plain draws from it came out as predicted." * (result.doubts.round is not None)
         return f"Converged: {error}, settled below the tolerance of {tolerance:g}.{checked}"
     if tolerance == 0:
         opening = (
@@ -124,7 +120,7 @@ def verdict(result: Findings) -> str:
         error += f", within the tolerance of {tolerance:g} but not yet settled there"
     elif math.isfinite(estimate):
         error += f", above the tolerance of {tolerance:g}"
-    if getattr(result, "doubts", Doubts()).round == Round.MISSED:
+    if result.doubts.round == Round.MISSED:
         error += ", and the latest draws from it did not bear it out"
     return f"NOT converged: {error}. {_ADVICE[result.stop_reason]}"
 
