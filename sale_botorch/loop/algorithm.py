@@ -18,7 +18,7 @@ from sale_botorch.loop.stopping import ErrorStopping, Review, max_psrf
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.observations import Observations
 from sale_botorch.results.accuracy import estimate_accuracy, supported
-from sale_botorch.results.checks import Round, revise
+from sale_botorch.results.checks import Checks, Round, revise
 from sale_botorch.results.posterior import DEFAULT_TOLERANCE, Evidence, SurrogatePosterior
 from sale_botorch.sampling.ssmcmc import run_ssmcmc
 
@@ -145,7 +145,13 @@ class Algorithm:
         if not isinstance(parts.stopping, ErrorStopping):
             return state
         posterior = self._posterior_of(state, data, review.earlier_tv_estimate)
-        holds = partial(posterior.borne_out, tolerance)
+
+        def holds(checks: Checks) -> bool:
+            if checks.round == Round.OPEN:
+                return posterior.borne_out(tolerance)
+            # A run that goes on past its verdict need not run the final sampler each time.
+            return accuracy.checked_tv < tolerance and not checks.surprised(audit, state.forecasts)
+
         draw = partial(posterior.draws_to_check, accuracy, tolerance, generator)
         checks = revise(state.checks, audit, holds, draw, self._exact(data), generator)
         self._posterior = (len(data), len(data)), posterior.under(checks)

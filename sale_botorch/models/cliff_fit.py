@@ -159,7 +159,8 @@ class CliffFitter:
         return (fit.split.score or self._smooth(fit.gp).split(fit.split.fallen).score) - cost
 
     def _fitted(self, hyperparameters: Memory, sides: Memory) -> _Fit:
-        return self._judged(self.optimise(hyperparameters | sides) | sides)
+        fit = self._judged(self.optimise(hyperparameters | sides) | sides)
+        return self._fitted(hyperparameters, {}) if sides and fit.split.drop is None else fit
 
     def _judged(self, memory: Memory) -> _Fit:
         gp, nothing = self.build(memory), torch.zeros_like(self.data.y)

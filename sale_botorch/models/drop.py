@@ -14,6 +14,8 @@ _EXACT_TO = 0.003
 _SCATTERS = (0.15, 0.5, 1.2)
 # Nats. A smaller drop has no logarithm to speak of.
 _LEAST = 0.05
+# A value that reaches a prediction with less than this variance has not fallen.
+_SURE = 0.25
 
 
 def _kernel(A: Tensor, B: Tensor, terms: Tensor) -> Tensor:
@@ -84,7 +86,8 @@ class Drop:
         above, below = _heavy(shortfall, variance), _heavy(shortfall - depth, variance + doubt)
         # Another cliff may be of any depth: one case in ten, spread evenly over 8 e-folds.
         other = -(80 * (shortfall.square() + 9 * variance).sqrt()).log()
-        return (torch.logaddexp(below, other) - above).masked_fill(shortfall <= 0, -math.inf)
+        odds = torch.logaddexp(below, other.masked_fill(shortfall <= 0, -math.inf)) - above
+        return odds.masked_fill((shortfall <= 0) & (variance < _SURE), -math.inf)
 
     def levelling(self, Z: Tensor, shortfall: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """What to raise values beyond the cliff by, and its variance. Arguments as for `log_odds`.

@@ -148,7 +148,7 @@ _STORED = tuple(f"checks.{name}" for name in ("looks", "draws", "predicted", "sp
 def revise(
     checks: Checks | None,
     audit: Audit,
-    holds: Callable[[], bool],
+    holds: Callable[[Checks], bool],
     draw: Callable[[int], Tensor | None],
     exact: bool,
     generator: Generator,
@@ -158,7 +158,7 @@ def revise(
     Args:
         checks: Those before it.
         audit: Of the new posterior.
-        holds: Whether the latest round bears that posterior out.
+        holds: Whether their round bears that posterior out.
         draw: Gives so many draws from it, or None if it is not good enough yet.
         exact: Whether the function is said to have no noise.
         generator: On the sample's device.
@@ -170,12 +170,13 @@ def revise(
     urgent = torch.cat([bounds, suspects])
     twin = looks.twin(audit, generator) if exact and sd < _FOR_TWINS else nothing
     ahead = torch.cat([urgent, twin])
+    ahead = ahead[audit.domain.permits(ahead)] if len(ahead) else ahead
     fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data))
     if checks is not None and checks.round in (Round.OPEN, Round.PASSED):
         kept = replace(checks, looks=ahead, planned=len(data))
         if checks.round == Round.OPEN and not checks.complete(data):
             return fresh if checks.overdue(data) else kept
-        if not holds():
+        if not holds(checks):
             return replace(kept, round=Round.MISSED)
         if len(urgent) == 0 and checks.counted(data):
             return replace(kept, round=Round.PASSED)
