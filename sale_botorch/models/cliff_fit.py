@@ -143,9 +143,13 @@ class CliffFitter:
         while len(rivals) <= _ROUNDS and rivals[-1] is max(rivals, key=self._merit):
             split, last = self._search(rivals[-1].gp), rivals[-1]
             # A split that differs in the far tails alone is the same one.
-            near = self.data.y + torch.maximum(split.shift, last.split.shift) > self._near_top
+            near = self._matters(split, last.gp)
             new = ((split.fallen != last.split.fallen) & near).any()
-            if not (new and (sides := self._sides(split)) and _promise(split) > self._merit(last)):
+            if not (
+                new
+                and (sides := self._sides(split, last.gp))
+                and _promise(split) > self._merit(last)
+            ):
                 break
             rivals.append(self._fitted({}, sides))
         if _SIDES in held.memory and lead < _DECISIVE:
@@ -186,13 +190,18 @@ class CliffFitter:
             sd = (gp.sd(new.X).square() + gp.noise(values, new.noise_var)).sqrt()
             fallen = torch.cat([known, gp.mean(new.X) - values > 3 * sd])
         smooth = self._smooth(gp)
-        return self._sides(smooth.improved(smooth.split(fallen)))
+        return self._sides(smooth.improved(smooth.split(fallen)), gp)
 
-    def _sides(self, split: Split) -> Memory:
+    def _sides(self, split: Split, gp: GPBelief) -> Memory:
         """The memory of a split, or none if it lowers nothing that would be near the top."""
-        if (split.fallen & (self.data.y + split.shift > self._near_top)).sum() < 2:
+        if (split.fallen & self._matters(split, gp)).sum() < 2:
             return {}
         return {_SIDES: torch.stack([split.fallen.to(split.shift), split.shift, split.doubt], -1)}
+
+    def _matters(self, split: Split, gp: GPBelief) -> Tensor:
+        """Flags of the points that would be near the top but for a cliff."""
+        raised = torch.maximum(self.data.y + split.shift, gp.mean(self.data.X) + gp.offset)
+        return raised > self._near_top
 
     def _search(self, gp: GPBelief) -> Split:
         """The most promising split, under the GP's prior and two that no cliff has bent."""
@@ -204,7 +213,7 @@ class CliffFitter:
         priors = [own]
         for amplitude in _AMPLITUDES:
             kernel = fall**2 * (quadratic + amplitude**2 * bumps)
-            kernel.diagonal().mul_(1 + 10 * JITTER).add_(noise)
+            kernel.diagonal().mul_(1 + 10 * JITTER).add_(noise.clamp_min(_NUGGET))
             priors.append(Smooth(Z, y + fall * inner.diagonal() / 2, kernel))
         starts = [(prior, prior.split(flags)) for prior in priors for flags in prior.guesses()]
         starts.sort(key=lambda start: -_promise(start[1]))
@@ -229,7 +238,8 @@ class CliffFitter:
             return gp.noise(y, known)
         law = gp.noise
         if not self.infer_noise:
-            law = replace(law, nugget=(law.nugget * _NUGGET_SHARE).clamp_min(_NUGGET))
+            least = law.nugget.clamp_max(_NUGGET)
+            law = replace(law, nugget=(law.nugget * _NUGGET_SHARE).clamp_min(least))
         # A value is as noisy as the fit says only where the fit is as low as the value.
         gentle = replace(law, slope=law.slope.clamp_max(_SLOPE))
         expected = torch.maximum(y, gp.mean(self.data.X))

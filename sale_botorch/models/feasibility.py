@@ -23,6 +23,8 @@ _BLUR = 0.005
 _EVIDENCE_FOR_REGION = 6.0
 # The weight of the kernel's short-range term, where there are patches that the rest cannot follow.
 _PATCHY = 1.0
+# Nats that each further model must gain, since one of several fits chance better than one alone.
+_SECOND_TRY = 2.0
 
 
 def _correlation(A: Tensor, B: Tensor, patchy: float) -> Tensor:
@@ -105,7 +107,7 @@ def _classify(
         K = _correlation(Z, Z, patchy)
         weights, projection, held_out = _propagate(K, good, failed, at_random)
         region = Feasibility(centre, whitening, Z, weights, projection, patchy)
-        found.append((region, float(held_out.sum() - chance)))
+        found.append((region, float(held_out.sum() - chance) - _SECOND_TRY * len(found)))
         if not _huddled(Z, ~good & (K @ weights > 0), good):
             break
     return max(found, key=lambda one: one[1])

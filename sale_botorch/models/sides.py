@@ -15,6 +15,8 @@ from sale_botorch.models.drop import Drop, gaussian_score, learn_drop
 # them, the lower half of plain noise would pass for a side.
 _RAGGED = 2.0
 _RELABELLINGS, _DIRECTIONS = 4, 16
+# The ridge is the prior precision of a ramp's slope, in nats per width of the frame.
+_HINGE_STEPS, _HINGE_RIDGE = 6, 1e-6
 # Nats of blur at each step towards the upper envelope.
 _ENVELOPE_NOISE = (3.0, 1.2, 0.5, 0.2, 0.07, 0.0)
 
@@ -97,8 +99,37 @@ class Smooth:
 
     def guesses(self) -> list[Tensor]:
         """Flags to start from."""
-        first, second = self._under_envelope(), self._under_step()
-        return [first] if torch.equal(first, second) else [first, second]
+        found = torch.stack([self._under_envelope(), self._under_step(), self._under_hinge()])
+        return list(found.unique(dim=0))
+
+    @cached_property
+    def _precision(self) -> Tensor:
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(self.covariance).L)
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        """Rows of zeros and ones: half-spaces, and the values that stand out."""
+        outlying = self._precision @ self.residuals / self._precision.diagonal().sqrt()
+        # Rows of Z are directions too, and need no random numbers.
+        axes = torch.diag(torch.ones_like(self.Z[0]))
+        directions = torch.cat([self.Z[even_rows(self.Z, _DIRECTIONS)], axes])
+        keys = torch.cat([directions @ self.Z.mT, outlying.unsqueeze(0)])
+        cuts = keys.quantile(keys.new_tensor([0.2, 0.5, 0.8]), dim=-1, keepdim=True)
+        return (keys < cuts).flatten(0, 1).to(keys)
+
+    def _under_hinge(self) -> Tensor:
+        """The low side of the best hinge, by Breiman's rule: fit a plane, and cut where it is 0."""
+        flags, terms = self._starts, torch.nn.functional.pad(self.Z, (1, 0), value=1.0)
+        ridge = torch.diag(torch.full_like(terms[0], _HINGE_RIDGE))
+        for _ in range(_HINGE_STEPS):
+            features = (flags.unsqueeze(-1) * terms).mT
+            weighted = features @ self._precision
+            pull = weighted @ self.residuals
+            plane = torch.linalg.solve_ex(weighted @ features.mT + ridge, pull).result
+            flags = (plane @ terms.mT < 0).to(flags)
+        best = flags[(plane * pull).sum(-1).nan_to_num(0).argmax()] > 0
+        # Under a free linear trend either side would do.
+        return best ^ (self.residuals[best].median() > self.residuals[~best].median())
 
     def _under_envelope(self) -> Tensor:
         """Flags from a fit that trusts a value the less the further it lies below the others."""
@@ -113,17 +144,10 @@ class Smooth:
         """Flags s that make the most of one step of any height h.
 
         With P the precision, that gains (s'Pr)² / 2s'Ps nats. Many sets of flags climb at once,
-        a flip at a time, from half-spaces and from the values that stand out.
+        a flip at a time.
         """
-        factor = torch.linalg.cholesky_ex(self.covariance).L
-        precision = torch.cholesky_inverse(factor)
+        precision, flags = self._precision, self._starts.clone()
         pull, own = precision @ self.residuals, precision.diagonal()
-        # Rows of Z are directions too, and need no random numbers.
-        axes = torch.diag(torch.ones_like(self.Z[0]))
-        directions = torch.cat([self.Z[even_rows(self.Z, _DIRECTIONS)], axes]).mT
-        keys = torch.cat([self.Z @ directions, (pull / own.sqrt()).unsqueeze(-1)], -1).mT
-        cuts = keys.quantile(keys.new_tensor([0.2, 0.5, 0.8]), dim=-1, keepdim=True)
-        flags = (keys < cuts).flatten(0, 1).to(keys)
         reach, rows = flags @ precision, torch.arange(len(flags), device=flags.device)
         top, size = flags @ pull, (reach * flags).sum(-1)
         gain = top.square() / size

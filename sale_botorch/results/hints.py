@@ -21,7 +21,7 @@ _PINNED = 0.08
 # Distances from a bound have a mean of 1 sd under a slope, and of 1.32 sd under a summit.
 _SLOPING = 1.18
 # Nats by which a misfit's values differ at least, and the residuals that a rise must exceed.
-_MISFIT_RANGE, _CLEAR_RISE = 20.0, 5.0
+_MISFIT_RANGE, _CLEAR_RISE = 50.0, 5.0
 # Less mass than this on unexplained points is not worth a word.
 _NOTABLE = 0.02
 
