@@ -36,3 +36,13 @@ def test_a_curved_edge_is_learned_without_holes(outside, rate, count, generator)
 def test_failures_at_random_make_no_region(rate, generator):
     for _ in range(10):
         assert learn_feasibility(observe(cloud(100, generator), None, rate, generator)) is None
+
+
+@pytest.mark.parametrize("centres", [[(0.6, 0.5)], [(0.6, 0.5), (0.44, 0.44)]])
+def test_small_patches_of_failures_are_learned(centres, generator):
+    def in_patch(U):
+        return (torch.cdist(U, torch.tensor(centres).double()) < 0.06).any(-1)
+
+    data, U = observe(cloud(150, generator), generator=generator), cloud(4000, generator)
+    data.y[in_patch(data.X)] = math.nan
+    assert (learn_feasibility(data).contains(U) == in_patch(U)).double().mean() < 0.05
