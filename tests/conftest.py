@@ -55,3 +55,16 @@ def infer(box):
     """`sale.infer` on `box`, seeded and quiet, with a budget a little above the design."""
     defaults = {"bounds": box, "budget": 12, "tolerance": 0, "seed": 0, "progress": False}
     return lambda function, **arguments: sale.infer(function, **defaults | arguments)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shuffle", type=int, metavar="SEED", help="run the tests in a random order")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Shuffle the files, and the tests within each, so that a file's fixtures are made once."""
+    if (seed := config.getoption("--shuffle")) is not None:
+        generator, paths = random.Random(seed), sorted({item.path for item in items})
+        generator.shuffle(paths)
+        generator.shuffle(items)
+        items.sort(key=lambda item: paths.index(item.path))
