@@ -23,6 +23,8 @@ NEXT_TO = 0.08
 _FIRST_ODDS = 20.0
 # Whitened points this close are twins. Their values differ by the noise alone.
 TWINS = 1e-3
+# Twins must lie this many of the classifier's sds from a cliff, which could run between them.
+_CLEAR = 2.0
 
 
 class Suspects(NamedTuple):
@@ -127,10 +129,15 @@ class Audit:
         return Suspects(self.data.X[flags], balls, log_odds.sigmoid(), others == 0)
 
     @cached_property
+    def plain(self) -> Tensor:
+        """`n` flags of the finite values in the bulk that are clear of any cliff."""
+        flags, cliff = self.data.y.isfinite() & (self._predicted > self.floor), self.domain.cliff
+        return flags if cliff is None else flags & (cliff.edge.margin(self.data.X).abs() > _CLEAR)
+
+    @cached_property
     def twins(self) -> Tensor:
-        """The difference in value within each pair of twins in the bulk."""
-        finite = self.data.y.isfinite() & (self._predicted > self.floor)
-        Z, y = self.whiten(self.data.X[finite]), self.data.y[finite]
+        """The difference within each pair of plain twins, beyond what the shape explains."""
+        Z, y = self.whiten(self.data.X[self.plain]), self._excess[self.plain]
         near = torch.cdist(Z, Z, compute_mode="donot_use_mm_for_euclid_dist") < TWINS
         first, second = near.triu(1).nonzero().unbind(-1)
         return y[first] - y[second]

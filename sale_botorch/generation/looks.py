@@ -86,8 +86,10 @@ def twin(audit: Audit, generator: Generator) -> Tensor:
     # One pair agrees by chance now and then, but hardly to a hundredth of the misfit.
     if not rough or len(known) >= _MOST_TWINS or (known.abs() < misfit.median() / 100).any():
         return audit.sample[:0]
-    calls = audit.data.X[audit.data.y.isfinite()]
-    start = choose_rows(calls[audit.predict(calls) > audit.floor], 1, generator)
+    calls = audit.data.X[audit.plain]
+    if len(calls) == 0:
+        return calls
+    start = choose_rows(calls, 1, generator)
     end = choose_rows(audit.sample, 1, generator)
     length = (audit.whiten(end) - audit.whiten(start)).norm()
     return start.lerp(end, (TWINS / 20 / length).clamp_max(1))

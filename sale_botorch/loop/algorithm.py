@@ -14,13 +14,13 @@ from sale_botorch._runtime import one_thread, seeded
 from sale_botorch.generation.audit import Audit
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.state import State
-from sale_botorch.loop.stopping import ErrorStopping, Review, max_psrf
+from sale_botorch.loop.stopping import ErrorStopping, Review
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.observations import Observations
 from sale_botorch.results.accuracy import estimate_accuracy, supported
-from sale_botorch.results.checks import Checks, Round, revise
+from sale_botorch.results.checks import Round
 from sale_botorch.results.posterior import DEFAULT_TOLERANCE, Evidence, SurrogatePosterior
-from sale_botorch.sampling.ssmcmc import run_ssmcmc
+from sale_botorch.sampling.ssmcmc import max_psrf, run_ssmcmc
 
 _PHASES = ("fit_seconds", "ssmcmc_seconds", "bo_seconds", "ur_seconds")
 _CPU = torch.device("cpu")
@@ -86,9 +86,10 @@ class Algorithm:
         if tolerance <= 0 or not self.learner.ready(observations):
             return False
         state = self._update(observations.to(self._device), tolerance)
-        return state.fitted == len(observations) and self.learner.parts(state.belief).stopping.met(
-            state.review, tolerance, lambda: self.posterior(observations)
-        )
+        # Calls that were in flight when the checks passed must not put the verdict off for ever.
+        due = state.fitted == len(observations) or bool(state.review.checked)
+        rule = self.learner.parts(state.belief).stopping
+        return due and rule.met(state.review, tolerance, lambda: self.posterior(observations))
 
     def _update(self, data: Observations, tolerance: float) -> State:
         """Condition on what is new, and refresh if that is due. An interrupt changes nothing."""
@@ -135,28 +136,15 @@ class Algorithm:
         sample = run_ssmcmc(belief, size, parts.ssmcmc, generator, weight, previous)
         audit = Audit(belief, domain, data, supported(belief, domain, sample))
         accuracy = estimate_accuracy(audit, state.forecasts, generator)
-        review = Review(
-            parts.policy.allocation(belief),
-            math.inf if previous is None else max_psrf(previous, sample),
-            accuracy.tv,
-            state.review.tv_estimate,
-        )
-        state = replace(state, sample=sample, review=review)
-        if not isinstance(parts.stopping, ErrorStopping):
-            return state
-        posterior = self._posterior_of(state, data, review.earlier_tv_estimate)
-
-        def holds(checks: Checks) -> bool:
-            if checks.round == Round.OPEN:
-                return posterior.borne_out(tolerance)
-            # A run that goes on past its verdict need not run the final sampler each time.
-            return accuracy.checked_tv < tolerance and not checks.surprised(audit, state.forecasts)
-
-        draw = partial(posterior.draws_to_check, accuracy, tolerance, generator)
-        checks = revise(state.checks, audit, holds, draw, self._exact(data), generator)
-        self._posterior = (len(data), len(data)), posterior.under(checks)
-        checked = checks.round == Round.PASSED
-        return replace(state, checks=checks, review=review._replace(checked=checked))
+        psrf = math.inf if previous is None else max_psrf(previous, sample)
+        earlier, checks = state.review.tv_estimate, None
+        if isinstance(parts.stopping, ErrorStopping):
+            posterior = self._posterior_of(state, data, earlier)
+            checks = posterior.next_checks(audit, accuracy, tolerance, generator)
+            self._posterior = (len(data), len(data)), posterior.under(checks)
+        checked = checks is not None and checks.round == Round.PASSED
+        review = Review(parts.policy.allocation(belief), psrf, accuracy.tv, earlier, checked)
+        return replace(state, sample=sample, review=review, checks=checks)
 
     def would_settle(self, observations: Observations, tolerance: float) -> bool:
         """`settled`, tried on a copy, so that the run goes on as if unasked."""
@@ -185,12 +173,10 @@ class Algorithm:
 
     def _posterior_of(self, state: State, data: Observations, earlier: float) -> SurrogatePosterior:
         belief, build = state.belief, partial(self.learner.model, data, state.hyperparameters)
-        evidence = Evidence(data, state.forecasts, self._exact(data), state.checks, earlier)
+        exact = not (self.learner.infer_noise or data.noise_var.any())
+        evidence = Evidence(data, state.forecasts, exact, state.checks, earlier)
         guard = self.learner.parts(belief).guard
         return SurrogatePosterior(belief, state.domain, guard, evidence, self._seed, build)
-
-    def _exact(self, data: Observations) -> bool:
-        return not (self.learner.infer_noise or data.noise_var.any())
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs besides the observations."""

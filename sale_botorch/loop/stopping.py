@@ -5,9 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import torch
-from torch import Tensor
-
 from sale_botorch._checks import check_range
 from sale_botorch.results.posterior import SurrogatePosterior
 
@@ -70,11 +67,3 @@ class StabilityStopping:
         self, review: Review, tolerance: float, posterior: Callable[[], SurrogatePosterior]
     ) -> bool:
         return review.bo_probability < self.bo_probability and review.psrf < 1 + self.psrf_excess
-
-
-def max_psrf(first: Tensor, second: Tensor) -> float:
-    """The largest coordinatewise Gelman–Rubin factor of two `s x d` samples, taken as chains."""
-    size = min(len(first), len(second))
-    chains = torch.stack([first[:size], second[:size]])
-    within, between = chains.var(1).mean(0), chains.mean(1).var(0)
-    return float(((size - 1) / size + between / within).sqrt().nan_to_num(math.inf).max())

@@ -21,7 +21,7 @@ from sale_botorch.models.freezing import freeze
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.support import SupportGuard, guarded_mean
 from sale_botorch.results.accuracy import Accuracy, estimate_accuracy
-from sale_botorch.results.checks import Checks, Doubts, Round
+from sale_botorch.results.checks import Checks, Doubts, Round, revise
 from sale_botorch.sampling.ascent import ascend
 from sale_botorch.sampling.laplace import laplace_proposal
 from sale_botorch.sampling.metropolis import metropolis
@@ -33,8 +33,8 @@ _SCOUTS = 512
 # What a posterior is judged by when no tolerance came with it, as from a user's own model.
 DEFAULT_TOLERANCE = 0.05
 # Draws are checked once the estimate is within this share of the tolerance, so that the refit after
-# them seldom lifts it back over.
-_READY = 0.92
+# them seldom lifts it back over. The cheaper estimate must first be within the second.
+_READY, _PROMISING = 0.92, 1.1
 
 
 class Evidence(NamedTuple):
@@ -89,7 +89,7 @@ class SurrogatePosterior:
         # Only points in the box bear on its posterior.
         data = Observations(gp.X, gp.y + gp.offset, gp.noise.nugget.expand(len(gp.y)))
         evidence = Evidence(data[Domain().permits(gp.X)], gp.X.new_empty(0, 3))
-        return cls(gp, Domain(), SupportGuard(), evidence, seed, lambda _: model)
+        return cls(gp, Domain(), SupportGuard(), evidence, seed, partial(_given, model))
 
     def under(self, checks: Checks) -> "SurrogatePosterior":
         """The same posterior with these checks. What has been sampled is kept."""
@@ -175,10 +175,10 @@ class SurrogatePosterior:
         if checks is None:
             steady = not self._evidence.earlier_tv >= tolerance and self.tv_estimate < tolerance
         else:
-            steady = checks.round == Round.PASSED and self.borne_out(tolerance)
+            steady = checks.round == Round.PASSED and self._borne_out(tolerance)
         return steady and self._belief.mature
 
-    def borne_out(self, tolerance: float) -> bool:
+    def _borne_out(self, tolerance: float) -> bool:
         """Whether the latest round of draws, taken to be over, leaves the error in tolerance."""
         checks = self._evidence.checks
         if checks is None or not self.accuracy.checked_tv < tolerance:
@@ -186,14 +186,25 @@ class SurrogatePosterior:
         doubts = self.under(replace(checks, round=Round.PASSED)).doubts
         return doubts.round == Round.PASSED and doubts.seen_tv < tolerance
 
-    def draws_to_check(
-        self, hoped: Accuracy, tolerance: float, generator: Generator, count: int
-    ) -> Tensor | None:
-        """`count x d` draws if they could settle the verdict. `hoped` is a cheap first estimate."""
-        promising = hoped.checked_tv < 1.1 * tolerance and self._belief.mature
-        if not (promising and self.accuracy.checked_tv < _READY * tolerance):
-            return None
-        return choose_rows(self._population.X.unique(dim=0), count, generator)
+    def next_checks(
+        self, audit: Audit, hoped: Accuracy, tolerance: float, generator: Generator
+    ) -> Checks:
+        """The checks to make now. `audit` and `hoped` rest on a cheaper sample than our own."""
+        evidence = self._evidence
+
+        def holds(checks: Checks) -> bool:
+            if checks.round == Round.OPEN:
+                return self._borne_out(tolerance)
+            # A run that goes on past its verdict need not run the final sampler each time.
+            return hoped.checked_tv < tolerance and not checks.surprised(audit, evidence.forecasts)
+
+        def draw(count: int) -> Tensor | None:
+            promising = hoped.checked_tv < _PROMISING * tolerance and self._belief.mature
+            if not (promising and self.accuracy.checked_tv < _READY * tolerance):
+                return None
+            return choose_rows(self._population.X.unique(dim=0), count, generator)
+
+        return revise(evidence.checks, audit, holds, draw, evidence.exact, generator)
 
     def log_density(self, U: Tensor) -> Tensor:
         """The unnormalised log density at `m x d` points."""
@@ -243,3 +254,7 @@ class SurrogatePosterior:
             start = best(torch.cat([self._population.X, self._belief.X]))
             top = ascend(objective, start, scale, self._domain.contains, 100)
             return best(torch.stack([start, top])).cpu()
+
+
+def _given(model: Model, bounds: Tensor) -> Model:
+    return model

@@ -1,5 +1,6 @@
 """Stochastic surrogate MCMC: draws from the expected posterior."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -101,6 +102,14 @@ def working_sample(belief: Belief, generator: Generator) -> Tensor:
     """What a run's first refresh would draw under `Config()`, on the whole unit cube."""
     settings = SSMCMC()
     return run_ssmcmc(belief, settings.size, settings, generator, Domain().log_probability)
+
+
+def max_psrf(first: Tensor, second: Tensor) -> float:
+    """The largest coordinatewise Gelman–Rubin factor of two `s x d` samples, taken as chains."""
+    size = min(len(first), len(second))
+    chains = torch.stack([first[:size], second[:size]])
+    within, between = chains.var(1).mean(0), chains.mean(1).var(0)
+    return float(((size - 1) / size + between / within).sqrt().nan_to_num(math.inf).max())
 
 
 def _starts(

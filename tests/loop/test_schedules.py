@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from sale_botorch.loop.refresh import CalibrationRefresh, Clock, GrowingRefresh
-from sale_botorch.loop.stopping import Review, StabilityStopping, max_psrf
+from sale_botorch.loop.stopping import Review, StabilityStopping
+from sale_botorch.sampling.ssmcmc import max_psrf
 
 
 def refresh_times(schedule, residuals, first=20):
