@@ -185,7 +185,7 @@ def test_a_killed_job_loses_no_finished_call_and_leaves_no_process(project, caps
     hang = f'[ -e "{pids}" ] && [ $(cat "{project.log}" | wc -l) -ge 3 ] && '
     hang += f'{{ sleep 600 & echo $! $$ >> "{pids}"; wait; }}\n'
     project.edit("echo", f"{hang}echo", "model.sh")
-    project.edit("seed = 1", "seed = 1\nworkers = 2\nbudget = 45")
+    project.edit("seed = 1", "seed = 1\nworkers = 2\nbudget = 8\ntolerance = 0")
     code = (
         "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "from sale_botorch.cli.main import main; sys.exit(main())"
@@ -207,8 +207,8 @@ def test_a_killed_job_loses_no_finished_call_and_leaves_no_process(project, caps
         log = project.run_folder / "evaluations.jsonl"
         log.write_text("".join(log.read_text().splitlines(keepends=True)[:-1]))
         (project.run_folder / "state.npz").unlink()
-        assert project.sale("run") == CONVERGED
-        assert len(set(project.calls)) == len(project.calls) == summary(project)["calls"]
+        assert project.sale("run") == NOT_CONVERGED
+        assert len(set(project.calls)) == len(project.calls) == summary(project)["calls"] == 8
         assert list((project.run_folder / "calls").iterdir()) == []
 
 
@@ -222,9 +222,10 @@ def test_calls_run_on_a_dask_cluster_which_ends_those_given_up(project):
         distributed.Client(cluster) as client,
     ):
         project.edit(
-            "seed = 1", f'seed = 1\nbudget = 45\nscheduler = "{cluster.scheduler_address}"'
+            "seed = 1",
+            f'seed = 1\nbudget = 10\ntolerance = 0\nscheduler = "{cluster.scheduler_address}"',
         )
-        assert project.sale("run") == CONVERGED
+        assert project.sale("run") == NOT_CONVERGED
         assert cluster.workers[0].state.executed_count >= len(project.calls)
         pid = project.folder / "pid"
         program = sale.Program(["sh", "-c", f'echo $$ > "{pid}"; exec sleep 600'])
