@@ -29,6 +29,9 @@ _EXACT = 0.003
 _BLIND_SPOT = 0.3
 # Where f is known to this many nats, the search for other modes has no business.
 _SURE = 2.0
+# Ridges are followed from this many calls, down to this many nats, by the pull of this many nats
+# for each factor of e in the sd.
+_FRONTIERS, _SADDLE, _LURE = 3, 12.0, 6.0
 
 
 @dataclass(frozen=True)
@@ -99,8 +102,32 @@ class EmulatedBelief:
 
     @cached_property
     def lead(self) -> Tensor | None:
-        """Where to look for another mode, or None once the search is over."""
+        """Where to look for more mass, or None once the search is over."""
+        if (point := self._frontier()) is not None:
+            return point
         return find_lead(self.calls, self.pending, self.region, self._settled)
+
+    def _frontier(self) -> Tensor | None:
+        """A place, up a ridge from the outermost high calls, where f is still high but not known.
+
+        Draws do not cross a saddle of a few nats on a thin ridge, and the mass may lie beyond it.
+        """
+
+        def lure(U: Tensor) -> Tensor:
+            mean, sd = self.moments(U, 0)
+            return mean + _LURE * (sd / (1 + (sd / (1.5 * _SURE)).square())).log()
+
+        X, centre = self.X[self.y >= self.y.max() - _SADDLE], self.incumbent
+        Z = self.calls.target.inputs(X - centre) / self.emulator.focus.radius
+        gaps = Z.norm(dim=-1)
+        for _ in range(min(_FRONTIERS, len(X))):
+            row = gaps.argmax()
+            top = self.climb(lure, centre.lerp(X[row], 1.2).clamp(0, 1)).point
+            mean, sd = self.moments(top[None], 0)
+            if sd >= _SURE and mean > self.best - _SADDLE:
+                return top
+            gaps = torch.minimum(gaps, (Z - Z[row]).norm(dim=-1))
+        return None
 
     def _settled(self, U: Tensor, high: Tensor) -> Tensor:
         """Whether f is known at points, and joins them to one of these calls without a dip."""
