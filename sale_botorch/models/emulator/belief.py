@@ -94,7 +94,9 @@ class EmulatedBelief:
 
     @property
     def blind_spot(self) -> float:
-        return _BLIND_SPOT
+        # While few calls are high, the errors are sized by calls that lie elsewhere.
+        scarcity = (self.calls.U.shape[-1] + 1) / int(self.calls.high.sum())
+        return _BLIND_SPOT + scarcity**2 / 2
 
     @property
     def mature(self) -> bool:
