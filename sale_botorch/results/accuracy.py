@@ -20,7 +20,7 @@ _UNSEEN_IN_EVIDENCE = 2.1
 # Nats. A draw with a larger sd, and one far above the others', is a scout's.
 _SUPPORTED_SD = 2.0
 # The share of a belief's blind spot that is left once plain draws have come out as predicted.
-_STILL_BLIND = 0.5
+_STILL_BLIND = 0.25
 
 
 class Accuracy(NamedTuple):

@@ -19,7 +19,7 @@ _FEWEST_COUNTED = 3
 # The median sd of the belief, in nats, below which each kind of look is worth a call.
 _FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS = 3.0, 0.6, 0.3
 # Before a round, up to so many calls go to gaps that hold more than this mass.
-_GAP_MASS, _GAP_CALLS = 0.12, 3
+_GAP_MASS, _GAP_CALLS = 0.14, 3
 # A noisy value came out as predicted if within this many sds.
 _NOISE_SDS = 2.5
 # A value near the top is a surprise if it misses by this many nats, and by this many sds.

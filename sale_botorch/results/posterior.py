@@ -32,9 +32,11 @@ from sale_botorch.sampling.ssmcmc import THOROUGH, run_ssmcmc
 _SCOUTS = 512
 # What a posterior is judged by when no tolerance came with it, as from a user's own model.
 DEFAULT_TOLERANCE = 0.05
-# Draws are checked once the estimate is within this share of the tolerance, so that the refit after
-# them seldom lifts it back over. The cheaper estimate must first be within the second.
+# Draws are checked once the estimate after them is expected within this share of the tolerance. The
+# cheaper estimate must first be within the second.
 _READY, _PROMISING = 0.92, 1.1
+# They teach half as much as the calls since the last refresh did, and at most this factor.
+_MOST_GAIN = 1.3
 
 
 class Evidence(NamedTuple):
@@ -199,8 +201,10 @@ class SurrogatePosterior:
             return hoped.checked_tv < tolerance and not checks.surprised(audit, evidence.forecasts)
 
         def draw(count: int) -> Tensor | None:
-            promising = hoped.checked_tv < _PROMISING * tolerance and self._belief.mature
-            if not (promising and self.accuracy.checked_tv < _READY * tolerance):
+            gain = min(math.sqrt(evidence.earlier_tv / max(hoped.tv, 1e-9)), _MOST_GAIN)
+            limit = tolerance * max(gain, 1.0)
+            promising = hoped.checked_tv < _PROMISING * limit and self._belief.mature
+            if not (promising and self.accuracy.checked_tv < _READY * limit):
                 return None
             return choose_rows(self._population.X.unique(dim=0), count, generator)
 
