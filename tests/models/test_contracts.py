@@ -13,8 +13,8 @@ from botorch.models import ModelListGP
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_kernel_feature_paths, draw_matheron_paths
 
+from sale_botorch import Result
 from sale_botorch.models import LogDensityGP, PaperGP
-from sale_botorch.models.freezing import freeze
 from tests.surrogates import BOUNDS, banana, points
 
 close = torch.testing.assert_close
@@ -58,10 +58,13 @@ def test_the_likelihood_adds_to_a_prediction_the_noise_of_a_new_value(model, sha
 
 
 def test_cross_validation_uses_the_noise_of_the_training_values(model):
-    gp, found = freeze(model), efficient_loo_cv(model).posterior.mean.flatten()
-    for left_out in (0, int(gp.y.argmin())):
-        rest = gp.restricted(torch.arange(COUNT) != left_out)
-        close(found[left_out], rest.mean(gp.X[[left_out]])[0] + gp.offset)
+    found = efficient_loo_cv(model).posterior.mean.flatten()
+    X, y, known = model.train_inputs[0], model.train_targets, model.likelihood.noise_covar.known
+    for left_out in (0, int(y.argmin())):
+        kept = torch.arange(COUNT) != left_out
+        rest = type(model)(X[kept], y[kept], BOUNDS, known[kept])
+        rest.load_state_dict(model.state_dict())
+        close(found[left_out], rest.posterior(X[~kept]).mean[0, 0])
 
 
 def test_a_fantasy_model_is_the_model_of_all_the_data(model):
@@ -129,6 +132,13 @@ def test_a_used_model_and_its_fantasies_survive_copies(model):
         saved = torch.load(file, weights_only=False)
         for other in pickle.loads(pickle.dumps(original)), copy.deepcopy(original), saved:
             agree(other, original, points(4, seed=2))
+
+
+def test_a_result_from_a_model_survives_a_pickle(model):
+    result = Result.from_model(model, BOUNDS)
+    twin = pickle.loads(pickle.dumps(result))
+    agree(twin.model, model, points(3, seed=1))
+    close(twin.log_prob(result.X), result.log_prob(result.X))
 
 
 def test_what_would_be_a_wrong_number_is_refused(model):

@@ -72,7 +72,8 @@ class SALESampler(Sampler):
         try:
             result, theories = self._infer()
         except Stop as stop:
-            raise stop.args[1] from None
+            # A worker may not have been able to send the error itself.
+            raise (stop.args[1] if len(stop.args) > 1 else stop) from None
         summary = result.summary()
         (self.log.info if result.converged else self.log.warning)("Result:\n%s", summary)
         if output:
