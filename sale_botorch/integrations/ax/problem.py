@@ -72,7 +72,9 @@ class Problem:
     def parameterization(self, u: Tensor) -> dict[str, Any]:
         """The value of every parameter, fixed and derived too, at a point of the unit cube."""
         parameters, x = self.search_space.parameters, self.space.from_unit(u).tolist()
-        values = {name: p.cast(v) for (name, p), v in zip(self._free.items(), x, strict=True)}
+        values: dict[str, Any] = {
+            name: p.cast(v) for (name, p), v in zip(self._free.items(), x, strict=True)
+        }
         values |= self.held
         for name, parameter in parameters.items():
             if isinstance(parameter, DerivedParameter):
@@ -85,7 +87,7 @@ class Problem:
         An arm from before a parameter was added had that parameter's backfill value.
         """
         known = {name: value for name, value in arm.items() if value is not None}
-        values = self.search_space.backfill_values() | known
+        values: dict[str, Any] = self.search_space.backfill_values() | known
         if missing := [name for name in (*self._free, *self.held) if name not in values]:
             return f"no value for {missing}"
         if extra := [name for name in values if name not in self.search_space.parameters]:

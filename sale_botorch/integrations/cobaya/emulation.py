@@ -83,7 +83,7 @@ class Replay:
 
     def calls(self, F: np.ndarray, X: np.ndarray, derived: bool = False) -> list[Call]:
         """The likelihoods' values for `n x m` products at `n x d` points, and their outputs."""
-        model, faults = self.host.model, []
+        model, faults = self.host.model, list[Unfit]()
         likelihoods = list(model.likelihood.values())
 
         def answer(request: str, ask: Callable[[], Any]) -> Any:
@@ -122,7 +122,9 @@ class Replay:
     def repeats(self, x: np.ndarray, flat: np.ndarray, call: Call) -> bool:
         """Whether these products give at `x` what the real call gave."""
         again = self.calls(flat[None], x[None], derived=True)[0]
-        outputs = [(call.outputs.get(name), value) for name, value in again.outputs.items()]
+        outputs = [
+            (call.outputs.get(name, math.nan), value) for name, value in again.outputs.items()
+        ]
         return np.allclose(again.loglikes, call.loglikes, rtol=1e-6, atol=_SAME_VALUE) and all(
             np.isclose(*pair, rtol=1e-5, atol=0, equal_nan=True) for pair in outputs
         )

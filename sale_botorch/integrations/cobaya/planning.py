@@ -94,7 +94,7 @@ def _lean_replay(host: Host, x: np.ndarray, call: Call, products: dict[str, Any]
 def _time_replays(simulate: Theories, flat: np.ndarray) -> float:
     """The least seconds of a replay. Other points also show requests that depend on the point."""
     prior, random = simulate.replay.host.model.prior, np.random.default_rng(0)
-    times = []
+    times: list[float] = []
     for x in [simulate.anchor, *prior.sample(_TRIALS, ignore_external=True, random_state=random)]:
         start = time.perf_counter()
         (call,) = simulate.replay.calls(flat[None], np.array([x]))

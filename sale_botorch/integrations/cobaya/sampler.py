@@ -88,8 +88,13 @@ class SALESampler(Sampler):
         host, known = self._host, dict[Point, Call]()
         folder = files.path(self.output, files.CHECKPOINT) if self.output else None
         stored = folder and find_manifest(folder)
-        problem = self._problem(json.loads((folder / MANIFEST).read_bytes()) if stored else None)
-        options = {"workers": self.workers, "checkpoint": folder, "progress": self.progress}
+        manifest = json.loads((folder / MANIFEST).read_bytes()) if folder and stored else None
+        problem = self._problem(manifest)
+        options: dict[str, Any] = {
+            "workers": self.workers,
+            "checkpoint": folder,
+            "progress": self.progress,
+        }
         make_evaluator(host.call, self.workers, None, None).close()
         host.start_table()
         wanted = bool(self.model.theory) and self.emulate is not False
