@@ -23,7 +23,8 @@ _RULED_OUT = 2.5
 # The known posterior reaches this many times the usual distance to k + 1 high calls.
 _KNOWN_REACH = 2.5
 # The emulator's errors are sized by the better calls, not by those in the box's wildest corners.
-_WITNESS_SHARE = 0.6
+# But only a call that is many times deeper than those may be explained away as a blow-up.
+_WITNESS_SHARE, _TAME = 0.6, 20.0
 # A place's hope is doubt^_CURIOSITY / (depth + _CAUTION · doubt), cut down near the known mass.
 _CURIOSITY, _CAUTION, _REPULSION = 0.3, 0.15, 3.0
 
@@ -95,8 +96,9 @@ class _Survey:
         self.calls, self._domain, self.margin = calls, domain, high_depth(calls.X.shape[-1])
         U, F, depth = calls.U, calls.F, calls.y[0] - calls.y
         low = depth[depth >= depth.max().clamp_max(self.margin)]
-        better = depth <= low.quantile(_WITNESS_SHARE)
-        focus = replace(Focus.of(U, None, 0), core=better.nonzero()[:, 0], high=better)
+        usual = low.quantile(_WITNESS_SHARE)
+        better, tame = depth <= usual, depth <= _TAME * usual
+        focus = replace(Focus.of(U, None, 0), core=better.nonzero()[:, 0], high=tame)
         theta, nowhere = U.new_zeros(size(U.shape[-1])), F[0].isnan()
         # Far from the calls an error in a logarithm explodes, so plain outputs get a second chance.
         options = (
