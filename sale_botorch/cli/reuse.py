@@ -22,12 +22,12 @@ from sale_botorch.evaluation.tables.text import TableError
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.layout import read_outputs
 from sale_botorch.loop.record import Evaluation
-from sale_botorch.loop.settings import Settings
 from sale_botorch.space import Space
 from sale_botorch.storage import log
 from sale_botorch.storage.checkpoint import LIKELIHOOD, LOG, MANIFEST, STATE, find_manifest
 from sale_botorch.storage.files import replace_file
 from sale_botorch.storage.manifest import Manifest
+from sale_botorch.storage.settings import Settings
 
 # The new checkpoint is made in CARRIED, and then copied over the old, which is kept in EARLIER.
 CARRIED, EARLIER = "carried", "earlier"

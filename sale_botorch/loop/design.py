@@ -7,7 +7,6 @@ from torch import Generator, Tensor
 
 from sale_botorch._runtime import normal, seeded, uniform
 from sale_botorch.loop.record import Point, Query, Record
-from sale_botorch.loop.settings import Settings
 
 # The longest step from a finite value, in widths of the region where the search starts.
 MAX_RADIUS = 0.3
@@ -29,9 +28,9 @@ class Design:
     They follow from the seed and the record, so there is no state to save.
     """
 
-    def __init__(self, settings: Settings, size: int, record: Record) -> None:
-        self.size, self._record, self._x0 = size, record, settings.x0
-        space, self._seed = settings.space, settings.seed
+    def __init__(self, record: Record, size: int, x0: tuple[Point, ...], seed: int) -> None:
+        self.size, self._record, self._x0 = size, record, x0
+        space, self._seed = record.space, seed
         self._hypercube = space.spread(latin_hypercube(size, space.cube_dim, self._seed))
         if count := int((barred := ~space.allows(self._hypercube)).sum()):
             self._hypercube[barred] = space.draw(count, seeded(self._seed, "allowed"))

@@ -11,7 +11,7 @@ from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
 from sale_botorch.models.belief import Belief
-from sale_botorch.models.domain import Domain, Mask
+from sale_botorch.models.domain import Mask
 from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
 from sale_botorch.models.emulator.calls import Calls
 from sale_botorch.models.emulator.emulator import fit_emulator
@@ -58,13 +58,10 @@ class OutputLearner(Learner):
         if due:
             advantage, scalar = self._contest(data, memory, scalar)
             judged, leads = len(calls.y), advantage > (0 if leads else _HEAD_START)
-        belief: Belief
         if leads:
             belief, scalar = super().fit(_values_only(data), scalar)
         else:
-            belief = EmulatedBelief.of(
-                calls, _emulator_part(memory), working_region(data, self.allowed)
-            )
+            belief = self._emulated(data, calls, memory)
         kept = {name: memory[name] for name in ("theta", "logged")}
         kept["contest"] = calls.y.new_tensor([judged, leads])
         return belief, kept | {_SCALAR + name: value for name, value in scalar.items()}
@@ -84,9 +81,7 @@ class OutputLearner(Learner):
             error = (guess - unseen.y).abs().clamp_max(1e6 + depth)
             return (error / (1 + depth) + _NEGLIGIBLE).log().mean()
 
-        ours = misses(
-            EmulatedBelief.of(Calls.of(self.target, seen), _emulator_part(memory), Domain())
-        )
+        ours = misses(self._emulated(seen, Calls.of(self.target, seen), memory))
         if ours < math.log(_GOOD_ENOUGH):
             return 0.0, scalar
         rival, scalar = Learner(self.dim, self.config).fit(_values_only(seen), scalar)
@@ -95,7 +90,9 @@ class OutputLearner(Learner):
     def restore(self, data: Observations, memory: Memory) -> Belief:
         if memory["contest"][1]:
             return super().restore(_values_only(data), _scalar_part(memory))
-        calls = Calls.of(self.target, data)
+        return self._emulated(data, Calls.of(self.target, data), memory)
+
+    def _emulated(self, data: Observations, calls: Calls, memory: Memory) -> Belief:
         return EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, self.allowed))
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:

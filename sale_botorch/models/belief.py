@@ -29,16 +29,18 @@ class Belief(Protocol):
     Attributes:
         X, y: The `n x d` evaluated points that it rests on, and their `n` values.
         offset: A constant near the values, which keeps their digits.
-        incumbent, best: The evaluated point that is believed to be highest, and its value.
+        incumbent, best: The highest point that the evaluations support, and its value.
         level: The value above which a point counts as high.
         blind_spot: The error that forecasts do not reveal, in units of the belief's own sd.
         mature: Whether it rests on enough calls for a verdict.
     """
 
-    X: Tensor
-    y: Tensor
-    offset: float
-
+    @property
+    def offset(self) -> float: ...
+    @property
+    def X(self) -> Tensor: ...
+    @property
+    def y(self) -> Tensor: ...
     @property
     def incumbent(self) -> Tensor: ...
     @property
@@ -69,7 +71,7 @@ class Belief(Protocol):
         """`count` sample paths, as a function that takes a point for each."""
 
     def errors(self, U: Tensor, count: int, generator: Generator) -> Tensor:
-        """`count x m`: sample paths less the mean, each at all the points."""
+        """Sample paths less the mean, each at all the points: at most `count` rows of `m`."""
 
     def probe(self, sample: Tensor) -> Probe:
         """What a call would teach about f at these points."""

@@ -11,13 +11,13 @@ from sale_botorch._checks import check_integer
 from sale_botorch._runtime import resolve_device
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.loop.config import Config
-from sale_botorch.loop.settings import Settings, check_dimension, read_noise, read_tolerance
 from sale_botorch.runs import tables
 from sale_botorch.runs.run import Run
 from sale_botorch.space import Space
 from sale_botorch.storage import likelihood as likelihood_file
 from sale_botorch.storage import sidecar
 from sale_botorch.storage.checkpoint import LIKELIHOOD, Checkpoint, find_manifest, read_progress
+from sale_botorch.storage.settings import Settings, check_dimension, read_noise, read_tolerance
 
 
 def open_run(

@@ -8,8 +8,8 @@ from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.derived import split_derived
 from sale_botorch.likelihoods.layout import read_outputs
 from sale_botorch.loop.record import Evaluation, Query
-from sale_botorch.loop.settings import Settings
 from sale_botorch.space.values import RETURNED_NAN, read_value
+from sale_botorch.storage.settings import Settings
 
 MAX_CAUSE_LENGTH = 500
 # A stored value that comes out this close again, on any machine, is of the same likelihood.

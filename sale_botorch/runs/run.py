@@ -18,7 +18,6 @@ from sale_botorch.loop.design import Design
 from sale_botorch.loop.emulation import OutputLearner
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.record import Evaluation, Query, Record
-from sale_botorch.loop.settings import MAX_EVALUATIONS, Settings, check_total, default_budget
 from sale_botorch.models.emulator.target import Target
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
@@ -27,6 +26,7 @@ from sale_botorch.runs.tables import not_yet_in
 from sale_botorch.space.values import as_log_density
 from sale_botorch.storage import parts
 from sale_botorch.storage.checkpoint import Checkpoint, find_manifest
+from sale_botorch.storage.settings import MAX_EVALUATIONS, Settings, check_total, default_budget
 from sale_botorch.storage.state import Snapshot
 
 # Proposals to try before filling space instead. One is turned down only if it rounds to a known
@@ -49,7 +49,9 @@ class Run:
         self.limit: int | None = None
         self.notes: list[str] = []
         self._algorithm = self._new_algorithm()
-        self._design = Design(settings, self._algorithm.learner.initial_size, self.record)
+        self._design = Design(
+            self.record, self._algorithm.learner.initial_size, settings.x0, settings.seed
+        )
 
     @classmethod
     def start(

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.loop.record import Evaluation, Point, Query, Record
-from sale_botorch.loop.settings import Settings, check_total
 from sale_botorch.runs import calls
 from sale_botorch.runs.returns import read_returns, read_values
 from sale_botorch.space import Space
 from sale_botorch.space.arrays import named_columns
 from sale_botorch.space.space import VALUE_COLUMN
 from sale_botorch.space.values import RETURNED_NAN
+from sale_botorch.storage.settings import Settings, check_total
 
 ROWS_SHOWN = 3
 # Relative errors that rounding may add: to float32, and to the six digits of "%g".

@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 
 from sale_botorch.loop.record import Evaluation, Point
-from sale_botorch.loop.settings import Settings
 from sale_botorch.space import Space
 from sale_botorch.storage import likelihood, log, manifest, state
 from sale_botorch.storage.files import Lock, replace_file, sync
 from sale_botorch.storage.manifest import Manifest
+from sale_botorch.storage.settings import Settings
 from sale_botorch.storage.state import Snapshot
 
 MANIFEST, LOG, STATE, LOCK = "run.json", "evaluations.jsonl", "state.npz", "lock"

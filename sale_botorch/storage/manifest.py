@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from sale_botorch.loop.config import Config
-from sale_botorch.loop.settings import Settings, read_noise, read_tolerance
 from sale_botorch.space import Space
 from sale_botorch.space.parameter import Parameter
 from sale_botorch.space.priors import build_distribution
 from sale_botorch.storage import parts
+from sale_botorch.storage.settings import Settings, read_noise, read_tolerance
 
 FORMAT, VERSION = "sale-botorch", 2
 # A prior is recognised by its log density at these quantiles, to within float32 rounding.

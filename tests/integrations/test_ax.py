@@ -216,7 +216,7 @@ def test_the_limits_of_infer_hold(monkeypatch):
     many = [RangeParameterConfig(f"p{i}", (0.0, 1.0), "float") for i in range(51)]
     with pytest.raises(UnsupportedError, match="limit is 50"):
         make_client(many).get_next_trials(1)
-    monkeypatch.setattr("sale_botorch.loop.settings.MAX_EVALUATIONS", 3)
+    monkeypatch.setattr("sale_botorch.storage.settings.MAX_EVALUATIONS", 3)
     client = make_client()
     drive(client, gaussian, 1)
     with pytest.raises(UnsupportedError, match="limit is 3"):

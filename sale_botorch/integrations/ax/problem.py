@@ -8,8 +8,8 @@ from ax.core.search_space import SearchSpace
 from ax.exceptions.core import UnsupportedError
 from torch import Tensor
 
-from sale_botorch.loop.settings import check_dimension
 from sale_botorch.space import Space
+from sale_botorch.storage.settings import check_dimension
 
 # Ax's own slack in a constraint, within which it accepts a trial.
 _SLACK = 1e-8

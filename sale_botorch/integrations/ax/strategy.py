@@ -28,12 +28,12 @@ from sale_botorch.integrations.ax.trials import Evaluation, Trials, read_trials
 from sale_botorch.loop.algorithm import Algorithm
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner
-from sale_botorch.loop.settings import check_total
 from sale_botorch.models.observations import Observations
 from sale_botorch.results.evaluations import history_row
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.runs.arguments import read_seed
 from sale_botorch.space.values import as_log_density
+from sale_botorch.storage.settings import check_total
 
 # Saved experiments hold these two names, so they can never change. Ax quotes the first when it
 # cannot decode it, which tells the user what to import.
