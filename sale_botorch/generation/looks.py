@@ -79,12 +79,18 @@ def gaps(Z: Tensor, calls: Tensor, mass: float, most: int) -> list[int]:
     return rows
 
 
-def twin(audit: Audit, generator: Generator) -> Tensor:
-    """A hair from an earlier call, which tells noise from a shape that the surrogate misses."""
-    known, misfit = audit.twins, audit.misfit
-    rough = len(misfit) > 3 * audit.sample.shape[-1] + 10 and misfit.median() > NOISY / 2
-    # One pair agrees by chance now and then, but hardly to a hundredth of the misfit.
-    if not rough or len(known) >= _MOST_TWINS or (known.abs() < misfit.median() / 100).any():
+def twin(audit: Audit, sd: float, generator: Generator) -> Tensor:
+    """A hair from an earlier call, which tells noise from a shape that the surrogate misses.
+
+    A surrogate either smooths noise over and misses its own data, or threads every value and stays
+    unsure in between. `sd` is its median sd.
+    """
+    known, misfit, dim = audit.twins, audit.misfit, audit.sample.shape[-1]
+    missed = float(misfit.median()) if len(misfit) > 3 * dim + 10 else 0.0
+    unsure = sd if len(misfit) > (dim + 3) * (dim + 4) else 0.0
+    rough = missed > NOISY / 2 or unsure > 2 * NOISY
+    # One pair agrees by chance now and then, but hardly to a hundredth of either.
+    if not rough or len(known) >= _MOST_TWINS or (known.abs() < max(missed, unsure) / 100).any():
         return audit.sample[:0]
     calls = audit.data.X[audit.plain]
     if len(calls) == 0:

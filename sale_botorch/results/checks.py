@@ -17,7 +17,7 @@ _CALLS_PER_DRAW, _DRAWS = 14, (5, 12)
 # Draws that failed, or were known to lie on an edge, do not count. So many must be left.
 _FEWEST_COUNTED = 3
 # The median sd of the belief, in nats, below which each kind of look is worth a call.
-_FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS = 3.0, 0.6, 0.3
+_FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS = 10.0, 0.6, 0.3
 # Before a round, up to so many calls go to gaps that hold more than this mass.
 _GAP_MASS, _GAP_CALLS = 0.14, 3
 # A noisy value came out as predicted if within this many sds.
@@ -168,7 +168,7 @@ def revise(
     bounds = looks.opposite_bounds(audit) if sd < _FOR_BOUNDS else nothing
     suspects = looks.about_suspects(audit, generator) if sd < _FOR_SUSPECTS else nothing
     urgent = torch.cat([bounds, suspects])
-    twin = looks.twin(audit, generator) if exact and sd < _FOR_TWINS else nothing
+    twin = looks.twin(audit, sd, generator) if exact and sd < _FOR_TWINS else nothing
     ahead = torch.cat([urgent, twin])
     ahead = ahead[audit.domain.permits(ahead)] if len(ahead) else ahead
     fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data))

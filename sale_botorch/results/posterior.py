@@ -131,7 +131,10 @@ class SurrogatePosterior:
         """The error estimates, before the checks have their say."""
         generator = seeded(self._seed, "accuracy", device=self._belief.X.device)
         with torch.no_grad(), one_thread():
-            return estimate_accuracy(self._audit, self._evidence.forecasts, generator)
+            accuracy = estimate_accuracy(self._audit, self._evidence.forecasts, generator)
+            noisy = not self._evidence.exact or noise_sd(self._audit) > 0
+        # Under noise, draws cannot show an error as small as the tolerance.
+        return accuracy._replace(checked_tv=accuracy.tv) if noisy else accuracy
 
     @property
     def log_evidence(self) -> float:
