@@ -1,6 +1,7 @@
 """A GP of the log density itself, as a `Belief`. That protocol describes the members."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -22,6 +23,9 @@ _ERROR_FEATURES = 256
 # where it is confidently wrong. On the benchmarks that part falls as the calls per parameter grow,
 # and equals the GP's own spread at this many.
 _CALLS_TO_TRUST = 20
+# A value is fenced off if it is this many times deeper than the high points reach, where the GP's
+# mean is still high. It takes a few such values to make an edge.
+_FENCE_DEPTH, _FENCE_POINTS = 20, 2
 
 
 class GPBelief(FrozenGP):
@@ -93,7 +97,20 @@ class GPBelief(FrozenGP):
         return self.extended(new.X[0], new.y[0] - self.offset, new.noise_var[0])
 
     def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
-        return Domain(allowed, learn_feasibility(observations))
+        return Domain(allowed, learn_feasibility(self._fenced(observations)))
+
+    def _fenced(self, observations: Observations) -> Observations:
+        """The evaluations, with -inf for very low values on which the mean has put mass.
+
+        The GP all but ignores those as noise. In a climb it would go back to them again and again.
+        """
+        level = self.noise.level
+        deep = self.y < level - _FENCE_DEPTH * (self.y.max() - level)
+        if not (self.noise.slope > 0 and (deep & (self.fitted > level)).sum() >= _FENCE_POINTS):
+            return observations
+        beyond = self.X[deep & (self.fitted > self.y / 2)]
+        fenced = (observations.X.unsqueeze(1) == beyond).all(-1).any(-1)
+        return replace(observations, y=observations.y.masked_fill(fenced, -torch.inf))
 
 
 def variance_reduction(
