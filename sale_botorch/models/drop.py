@@ -108,7 +108,8 @@ def _heavy(error: Tensor, variance: Tensor) -> Tensor:
 
 def learn_drop(Z: Tensor, drops: Tensor, covariance: Tensor) -> Drop:
     """The likeliest regression of `m` measured drops, whose errors have this covariance."""
-    size, found = float(drops.square().mean()), []
+    size = float(drops.square().mean())
+    found: list[tuple[float, Tensor, Tensor, Tensor, Tensor | None, float]] = []
     exact = covariance + torch.diag((_EXACT_TO * drops).square())
     for linear, quadratic in _POLYNOMIALS:
         terms = size * Z.new_tensor([1, linear, quadratic, 0])

@@ -25,6 +25,8 @@ _EVIDENCE_FOR_REGION = 6.0
 _PATCHY = 1.0
 # Nats that each further model must gain, since one of several fits chance better than one alone.
 _SECOND_TRY = 2.0
+# Bad points huddle if this much more of them than by chance have a bad one nearest.
+_HUDDLE = 0.3
 
 
 def _correlation(A: Tensor, B: Tensor, patchy: float) -> Tensor:
@@ -99,7 +101,8 @@ def _classify(
     if len(Z) > _MAX_POINTS and good.any() and not good.all():
         rows = _informative_rows(Z, good)
         Z, good, failed = Z[rows], good[rows], failed[rows]
-    chance, found = torch.where(failed, rate, 1 - rate).log().sum(), []
+    chance = torch.where(failed, rate, 1 - rate).log().sum()
+    found: list[tuple[Feasibility, float]] = []
     # At first the failures are taken to be mostly random, and then hardly ever.
     for patchy, at_random in ((0.0, rate / 4), (0.0, 0 * rate), (_PATCHY, 0 * rate)):
         if found and not (patchy or failed.any()):
@@ -118,7 +121,8 @@ def _huddled(Z: Tensor, strays: Tensor, good: Tensor) -> bool:
     if strays.sum() < 2:
         return False
     nearest = torch.cdist(Z[strays], Z).topk(2, largest=False).indices[:, 1]
-    return bool((~good[nearest]).sum() >= max(2, 0.4 * len(nearest)))
+    by_chance = len(nearest) / (len(nearest) + int(good.sum()))
+    return bool((~good[nearest]).sum() >= max(2, (by_chance + _HUDDLE) * len(nearest)))
 
 
 def _informative_rows(Z: Tensor, good: Tensor) -> Tensor:
