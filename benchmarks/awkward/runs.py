@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 
 import sale_botorch as sale
 from benchmarks.awkward.problems import PROBLEMS
@@ -72,3 +72,17 @@ def awkward(path: Path = RESULTS) -> str:
         f"{table(header, rows)}\nThe median TV of the {len(every)} runs is **{typical:.3f}**. Of "
         f"the {len(converged)} that say `converged`, **{misled}** are above {MISLEADING}.\n"
     )
+
+
+def checked() -> str:
+    """Runs on the ordinary problems, each beside the same run of a release that had no checks."""
+    before, rows, ratios = run_store(experiment_file("defaults")), [], []
+    for key, record in run_store(experiment_file("checked")).records().items():
+        if (earlier := before.get(*key)) is not None:
+            (new,), (old,) = record["snapshots"], earlier["snapshots"]
+            ratios.append((new["calls"] / old["calls"], new["tv"] / old["tv"]))
+            figures = new["calls"], old["calls"], new["tv"], old["tv"], new.get("hints") or None
+            rows.append([f"`{record['problem']}`", record["seed"], *figures])
+    header = ["Problem", "Seed", "Calls", "Without checks", "TV", "Without checks", "Hints"]
+    calls, tv = map(geometric_mean, zip(*ratios, strict=True))
+    return f"{table(header, rows)}\nGeometric mean of the ratio: calls {calls:.2f}, TV {tv:.2f}.\n"

@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
+from benchmarks.awkward.runs import awkward, checked
 from benchmarks.markdown import fill
 from benchmarks.report import accuracy, curves, paper, simulators, speed
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 PAGES = {
-    "benchmarks.md": (*accuracy.TABLES, *simulators.TABLES),
+    "benchmarks.md": (*accuracy.TABLES, *simulators.TABLES, checked),
+    "diagnostics.md": (awkward,),
     "speed.md": speed.TABLES,
     "paper.md": paper.TABLES,
 }
