@@ -125,7 +125,10 @@ def verdict(result: Findings) -> str:
     return f"NOT converged: {error}. {_ADVICE[result.stop_reason]}"
 
 
-_GO_ON = "from the same checkpoint, or with data=(result.X, result.Y), so that no call is repeated."
+_GO_ON = (
+    "from the same checkpoint, or with data=(result.X, result.Y), so that no call is repeated. For "
+    "a simulator, that is data=(result.X, result.outputs)."
+)
 _ADVICE = {
     "budget": f"The budget ran out first. Run again with a larger budget, {_GO_ON}",
     "tolerance": (

@@ -32,6 +32,11 @@ from sale_botorch.storage.state import Snapshot
 # Proposals to try before filling space instead. One is turned down only if it rounds to a known
 # point, or falls into a gap of the prior that was too narrow to be seen in advance.
 MAX_PROPOSALS = 5
+UNCOVERED_TV = 0.15
+UNCOVERED = (
+    "under this likelihood the posterior lies outside the region that the stored calls cover. Run "
+    "infer with it on the same folder, which goes on from those calls."
+)
 
 
 class Run:
@@ -48,6 +53,8 @@ class Run:
         self.checkpoint: Checkpoint | None = None
         self.limit: int | None = None
         self.notes: list[str] = []
+        # How many calls had been made when their likelihood was replaced.
+        self._rescored = 0
         self._algorithm = self._new_algorithm()
         self._design = Design(
             self.record, self._algorithm.learner.initial_size, settings.x0, settings.seed
@@ -162,8 +169,11 @@ class Run:
         if stop_reason is None:
             spent = settings.budget is not None and record.calls >= settings.budget
             stop_reason = "tolerance" if self.settled(True) else "budget" if spent else "running"
+        posterior, notes = self._algorithm.posterior(record.observations()), self.notes
+        if self._rescored == len(record.evaluations) and posterior.tv_estimate > UNCOVERED_TV:
+            notes = [*notes, UNCOVERED]
         return Result(
-            self._algorithm.posterior(record.observations()),
+            posterior,
             record.space,
             record.X,
             record.Y,
@@ -174,7 +184,7 @@ class Run:
             noise_returned=settings.noise == "returned",
             noise_sd=settings.noise_sd,
             predictor=self.predictor(),
-            notes=self.notes,
+            notes=notes,
         )
 
     def predictor(self) -> Predictor | None:
@@ -203,6 +213,7 @@ class Run:
     def restore(self, stored: list[Evaluation], snapshot: Snapshot) -> None:
         """Go on from a log, and from a snapshot that may be older, missing or of no use."""
         record, evaluations = self.record, calls.rescored(self.settings.comparison, stored)
+        self._rescored = 0 if evaluations is stored else len(evaluations)
         wrap = self.settings.space.wrap
         record.pending = [
             replace(query, x=tuple(wrap(record.tensor([query.x]))[0].tolist()))

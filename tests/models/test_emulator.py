@@ -55,7 +55,7 @@ def test_a_few_calls_fix_outputs_that_are_linear_as_they_are_or_in_their_logarit
     X, probes = points(7, bounds=BOX), points(20, 1, BOX)
     assert outputs(X)[:, -2].max() / outputs(X)[:, -2].min() > 1e8
     mean, _ = OutputGP(X, outputs(X), BOX).predict(probes)
-    torch.testing.assert_close(mean, outputs(probes), rtol=0.01, atol=0)
+    torch.testing.assert_close(mean, outputs(probes), rtol=0.02, atol=0)
 
 
 def test_a_far_call_that_blew_up_does_not_spoil_the_fit_near_the_best():

@@ -60,6 +60,14 @@ def test_other_data_give_their_own_posterior_with_no_call_and_no_write(folder):
     assert contents(folder) == before
 
 
+def test_a_posterior_that_the_calls_do_not_cover_says_so(tmp_path):
+    box, times = {"rate": (0.1, 5), "phase": (0, 3)}, np.linspace(0, 2, 9)
+    model = Simulator(lambda x: np.sin(x[0] * times + x[1]), Gaussian(np.sin(times + 0.5), 0.01))
+    sale.infer(model, box, budget=12, seed=0, progress=False, checkpoint=tmp_path)
+    far = SALE.load(tmp_path, likelihood=Gaussian(np.sin(4.5 * times + 2.5), 0.01)).result()
+    assert not far.converged and "the stored calls cover" in " ".join(far.summary().split())
+
+
 def test_infer_goes_on_under_another_likelihood_which_is_then_the_stored_one(folder):
     with SALE(BOX, likelihood=LIKELIHOOD, checkpoint=folder) as run:
         step(run)

@@ -150,7 +150,9 @@ def _choose_scales(emulator: Emulator, F: Tensor) -> Tensor:
     factor, rows = emulator.gp.factor, emulator.witnesses
     reading = torch.cholesky_inverse(factor)[rows] * emulator.held_out_sd[rows, None]
     logs = replace(emulator.scales, logged=torch.ones_like(emulator.scales.logged))
-    plain, logged = ((reading @ (Z - Z[rows[-1]])).norm(dim=0) for Z in (F, logs.forward(F)))
+    plain, logged = (
+        (reading @ (Z - Z[rows].median(0).values)).norm(dim=0) for Z in (F, logs.forward(F))
+    )
     gain = (plain / logged).log() - logs.slope(F[rows]).log().mean(0)
     gain = gain.nan_to_num(0).clamp(-3, 3)
     # A few calls say little about one output, so its neighbours' evidence counts too.

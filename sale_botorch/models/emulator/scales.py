@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # The knee lies this far below an output that keeps its sign, so that all of it is logarithmic.
-_BELOW_SMALLEST, _MOST_DECADES = 1e-3, 1e-40
+_BELOW_SMALLEST, _MOST_DECADES = 1e-12, 1e-50
 # For one that is zero or changes sign somewhere, it is this share of the typical size, or the
 # furthest that the output goes on its lesser side.
 _BELOW_TYPICAL = 0.01
