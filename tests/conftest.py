@@ -1,5 +1,6 @@
 import random
 import signal
+import sys
 import tempfile
 
 import numpy as np
@@ -37,6 +38,14 @@ def ctrl_c_raises():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture(autouse=True)
+def no_dask_scheduler_left_behind():
+    """A closed Dask client can leave its name in the global config, where xarray would find it."""
+    yield
+    if dask := sys.modules.get("dask"):
+        dask.config.config.pop("scheduler", None)
 
 
 @pytest.fixture
