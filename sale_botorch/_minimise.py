@@ -1,7 +1,8 @@
-"""L-BFGS-B on tensors."""
+"""Local minima in a box, on tensors."""
 
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,10 @@ from botorch.generation.gen import get_reasons_against_fast_path
 from scipy.optimize import Bounds, OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+
+# `quasi_newton` asks for the curvature again after this many steps.
+_FRESH_CURVATURE = 6
+_DAMPINGS = np.append(0, np.geomspace(0.1, 1e12, 80))[:, None]
 
 
 @cache
@@ -86,3 +91,65 @@ def minimise_each(
             wrapped, starts.cpu().numpy(), box, factr=None, ftol=tolerance, maxiter=iterations
         )
     return starts.new_tensor(found)
+
+
+class Evaluation(NamedTuple):
+    """A loss at one point, and how to get its gradient and a positive definite Hessian there."""
+
+    value: Tensor
+    gradient: Callable[[], Tensor]
+    curvature: Callable[[], Tensor]
+
+
+def quasi_newton(
+    loss: Callable[[Tensor], Evaluation],
+    start: Tensor,
+    low: Tensor,
+    high: Tensor,
+    evaluations: int,
+    tolerance: float,
+) -> Tensor:
+    """A local minimum in a box, by BFGS in a trust region, from an approximate Hessian.
+
+    On a GP's marginal likelihood this takes a third of the evaluations that L-BFGS-B does, since
+    a few directions are millions of times stiffer than the rest. Coordinates should be of order 1.
+    The search ends once a step promises less than `tolerance`.
+    """
+    lower, upper, x = (t.cpu().numpy() for t in (low, high, start.clamp(low, high)))
+    with _blas().limit(limits=1):
+        here, radius, age = loss(start.new_tensor(x)), 1.0, 0
+        g, H = here.gradient().cpu().numpy(), here.curvature().cpu().numpy()
+        for _ in range(evaluations):
+            free = ~((x <= lower) & (g > 0) | (x >= upper) & (g < 0))
+            if not (free.any() and np.isfinite(g).all() and np.isfinite(H).all()):
+                break
+            step = np.zeros_like(x)
+            step[free] = _damped_step(g[free], H[np.ix_(free, free)], radius)
+            if (promise := -(g + H @ step / 2) @ step) < tolerance:
+                break
+            step = (x + step).clip(lower, upper) - x
+            there = loss(start.new_tensor(x + step))
+            gain, age = float(here.value - there.value), age + 1
+            if not gain > promise / 4:
+                radius = float(abs(step).max()) / 2.5
+            elif gain > 0.6 * promise:
+                radius = min(2 * radius, 1.5)
+            if not gain > 0:
+                continue
+            change, pushed = there.gradient().cpu().numpy() - g, H @ step
+            x, g, here = x + step, g + change, there
+            if age >= _FRESH_CURVATURE:
+                H, age = here.curvature().cpu().numpy(), 0
+            elif change @ step > 0:
+                H = H + np.outer(change, change / (change @ step))
+                H -= np.outer(pushed, pushed / (pushed @ step))
+    return start.new_tensor(x)
+
+
+def _damped_step(g: np.ndarray, H: np.ndarray, radius: float) -> np.ndarray:
+    """The least damped Newton step that moves no coordinate further than `radius`."""
+    stiffness, axes = np.linalg.eigh(H)
+    steps = -(g @ axes / (abs(stiffness) + 1e-9 + _DAMPINGS)) @ axes.T
+    sizes = abs(steps).max(-1)
+    row = np.argmax(sizes <= max(radius, sizes[-1]))
+    return steps[row] * min(1, radius / max(sizes[row], 1e-300))

@@ -32,6 +32,8 @@ _FROM_DATA: dict[str, Callable[[str | Path | None], Problem]] = {
     "bus": bus.bus,
     "kilpisjarvi": posteriordb.kilpisjarvi,
     "lynx_hare": posteriordb.lynx_hare,
+    "eight_schools": posteriordb.eight_schools,
+    "diamonds": posteriordb.diamonds,
     "garch": posteriordb.garch,
     "garch_raises": lambda data: replace(posteriordb.garch(data), name="garch_raises", raises=True),
 }

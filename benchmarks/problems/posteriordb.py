@@ -1,14 +1,15 @@
-"""Three real posteriors from posteriordb, scored against Stan's reference draws."""
+"""Five real posteriors from posteriordb, scored against Stan's reference draws."""
 
 import json
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import integrate, stats
 
 from benchmarks.files import data_file
-from benchmarks.problems.base import Problem
-from benchmarks.problems.mcmc import stan_reference
+from benchmarks.problems.base import Problem, Reference
+from benchmarks.problems.mcmc import chain_diagnostics, stan_reference
 from benchmarks.problems.terms import columns, log_box, normal_sum, predator_prey
 
 # In years. The populations cycle in about ten.
@@ -88,3 +89,60 @@ def lynx_hare(data_dir: str | Path | None) -> Problem:
         sigma_lynxes=(0.1, 1),
     )
     return Problem("lynx_hare", box, model, partial(stan_reference, draws=np.log(draws)))
+
+
+def eight_schools(data_dir: str | Path | None) -> Problem:
+    """The centred hierarchy: a funnel whose highest density is in a neck with almost no mass."""
+    data, draws = read(data_dir, "eight_schools")
+
+    def model(X: np.ndarray) -> np.ndarray:
+        theta, mu, tau = np.split(X, [8, 9], axis=1)
+        return (
+            normal_sum(data["y"], theta, data["sigma"])
+            + normal_sum(theta, mu, tau)
+            + normal_sum(mu, 0, 5)
+            + stats.halfcauchy.logpdf(tau[:, 0], scale=5)
+        )
+
+    box = {f"theta{j}": (-40, 60) for j in range(1, 9)} | {"mu": (-15, 25), "tau": (0.001, 40)}
+
+    def marginal(tau: float) -> float:
+        covariance = np.diag(data["sigma"] ** 2 + tau**2) + 5.0**2
+        fit = stats.multivariate_normal.pdf(data["y"], cov=covariance)
+        return fit * stats.halfcauchy.pdf(tau, scale=5)
+
+    def reference(problem: Problem, _: np.random.Generator) -> Reference:
+        # No proposal covers the neck, but given tau the rest is Gaussian, and all but 1e-3 of it
+        # lies in the box.
+        evidence = integrate.quad(marginal, *box["tau"], epsabs=0)[0]
+        found = {"method": "Stan"} | chain_diagnostics(draws[None])
+        return Reference(draws[problem.contains(draws)], np.log(evidence), 1e-3, found)
+
+    return Problem("eight_schools", box, model, reference)
+
+
+def diamonds(data_dir: str | Path | None) -> Problem:
+    """A regression of 5,000 log prices on 24 predictors, some of them nearly collinear."""
+    data, draws = read(data_dir, "diamonds")
+    design = data["X"][:, 1:] - data["X"][:, 1:].mean(axis=0)
+    count = len(design)
+    # The residual sum of squares is a quadratic form in (coefficients, -1).
+    root = np.linalg.qr(np.column_stack([design, np.ones(count), data["Y"]]), mode="r")
+
+    def model(X: np.ndarray) -> np.ndarray:
+        slopes, intercept, sigma = X[:, :24], X[:, 24], X[:, 25]
+        squares = ((X[:, :25] @ root[:, :25].T - root[:, 25]) ** 2).sum(axis=1)
+        return (
+            -squares / (2 * sigma**2)
+            - count * np.log(np.sqrt(2 * np.pi) * sigma)
+            + normal_sum(slopes, 0, 1)
+            + stats.t.logpdf(intercept, 3, 8, 10)
+            + stats.t.logpdf(sigma, 3, 0, 10)
+            + np.log(2)
+        )
+
+    ranges = dict.fromkeys((1, 2, 3, 4, 22, 23, 24), (-10.0, 10.0))
+    ranges |= {5: (0, 0.5), 9: (-1, 0), 15: (0, 1.5)}
+    box = {f"b{j}": ranges.get(j, (-0.3, 0.4)) for j in range(1, 25)}
+    box |= {"intercept": (7.5, 8), "sigma": (0.05, 0.3)}
+    return Problem("diamonds", box, model, partial(stan_reference, draws=draws))

@@ -37,6 +37,8 @@ def slope_of(acquisition: AcquisitionFunction, gp: FrozenGP) -> Slope:
     plain = acquisition.model is gp and getattr(acquisition, "X_pending", None) is None
     if plain and type(acquisition) is SamplePath:
         return partial(acquisition.basis.value_and_gradient, weights=acquisition.weights)
+    # The closed form below takes the kernel's variance to be the same everywhere.
+    plain = plain and gp.prior.gain is None
     if plain and type(acquisition) is UncertaintyReduction:
         return partial(_of_moments, PathBasis(gp), acquisition.bo_probability, _log_sd)
     if plain and type(acquisition) is LogNormalVariance:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sale_botorch._runtime import chunked
 from sale_botorch.models.noise import JITTER, Noise
-from sale_botorch.models.prior import Prior, lift, pad
+from sale_botorch.models.prior import Prior, lift
 from sale_botorch.models.tracking import TrackedRows
 
 # Points embedded by the prior, and their rows of k(U, X) L^-T.
@@ -142,11 +142,17 @@ class FrozenGP(Model):
         return chunked(self._mean, U)
 
     def _mean(self, U: Tensor) -> Tensor:
-        prior, (trend, sections) = self.prior, self.mean_weights
-        centred = prior.straighten(U)
-        correlation = prior.kernel.correlation(pad(centred @ prior.kernel.metric), self.lifted)
-        mean = correlation @ sections * prior.kernel.variance
-        return mean if prior.trend is None else mean + prior.trend.combined(centred, trend)
+        return self.prior.combined(U, self.lifted, self._mean_sections, self.mean_weights[0])
+
+    @cached_property
+    def _mean_sections(self) -> Tensor:
+        return self.mean_weights[1] * self.section_scales
+
+    @cached_property
+    def section_scales(self) -> Tensor:
+        """From weights on the kernel's `n` sections to weights on their correlations."""
+        signal = self.prior.kernel.variance.expand(len(self.y), 1)
+        return self.prior.gained(signal, self.embedded[1])[:, 0]
 
     def project(self, U: Tensor) -> Projection:
         """The embedding of `... x d` points, and their `... x n` rows of k(U, X) L^-T."""

@@ -1,6 +1,7 @@
 """The default surrogate."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ import sale_botorch.models.pathwise  # noqa: F401  # Registers our models with B
 from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import one_thread
 from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
+from sale_botorch.models.family import Structure
 from sale_botorch.models.frame import high_level, read_frame
 from sale_botorch.models.kernel import FramedKernel
 from sale_botorch.models.map_fit import fit_map
@@ -21,8 +23,11 @@ from sale_botorch.models.prior import Prior
 
 # Mean and sd of the log nugget of an exact function: about 0.02 nats, free to absorb a misfit.
 _LOG_NUGGET = (math.log(5e-4), 2.0)
-# The slope stays below about a half, so that a very low value still rules its place out.
-_LOG_SLOPE_SD = 0.5
+# The slope can all but vanish where the trend is exact. It stays below a half, so that a very low
+# value still rules its place out.
+_LOG_SLOPE_SD, _MOST_SLOPE = 1.2, 0.5
+# The shear of a `state_dict` from before the gain, unless the settings name another.
+_FORMER_SHEAR = 0.15
 
 
 @dataclass(frozen=True)
@@ -35,18 +40,20 @@ class Surrogate:
         bend: The prior sd of each parameter's Box–Cox power about 1, or 0 for no bending.
         noise_slope: The prior median of the noise sd per nat below the high points, or 0.
         fit_points: Hyperparameters are fitted to this many evaluations, at most.
-        fit_iterations: L-BFGS-B steps in a warm-started fit. A first fit takes three times that.
+        fit_iterations: Newton steps in a warm-started fit. A first fit takes three times that.
+        gain: The prior scale of the log gain's slopes across the box, or 0 for no gain.
     """
 
-    shear: float = 0.15
+    shear: float = 0.0
     harmonics: int = 6
     bend: float = 0.8
     noise_slope: float = 0.07
     fit_points: int = 500
-    fit_iterations: int = 32
+    fit_iterations: int = 12
+    gain: float = 0.45
 
     def __post_init__(self) -> None:
-        check_range(self, 0, 1, "shear", "bend", "noise_slope")
+        check_range(self, 0, 1, "shear", "bend", "noise_slope", "gain")
         check_count(self, 0, "harmonics")
         check_count(self, 1, "fit_points", "fit_iterations")
 
@@ -64,8 +71,9 @@ class LogDensityGP(BoundedGP):
 
     The kernel is ARD-SE in a frame that straightens skewed parameters and is whitened from the
     high points. The mean falls away from them, under a marginalised quadratic and a curve along
-    each parameter. Noise is in raw log-density units and grows far below the best value. Inputs
-    and values need no transforms.
+    each parameter. A gain learns how a noise scale or heavy tails steepen and flatten it. Noise is
+    in raw log-density units and grows far below the best value. Inputs and values need no
+    transforms.
 
     Args:
         train_X: `n x d` points.
@@ -93,15 +101,15 @@ class LogDensityGP(BoundedGP):
         X, y, known = read_training_data(train_X, train_Y, train_Yvar)
         bounds, settings = check_bounds(bounds, X), settings or Surrogate()
         super().__init__(X, y, known, bounds, offset=y.max(), level=high_level(y, X.shape[-1]))
-        frame = read_frame(self.to_unit(X), y)
-        self.covar_module = FramedKernel(frame, settings.shear, settings.harmonics, settings.bend)
+        U = self.to_unit(X)
+        structure = Structure(settings.shear, settings.harmonics, settings.bend, settings.gain)
+        self.covar_module = FramedKernel(read_frame(U, y), U[y.argmax()], structure)
         noise = self.likelihood.noise_covar
         nugget = INFERRED_LOG_NUGGET if infer_noise else _LOG_NUGGET
         add_log_parameter(noise, "log_nugget", *nugget, like=X)
         if settings.noise_slope:
-            add_log_parameter(
-                noise, "log_slope", math.log(settings.noise_slope), _LOG_SLOPE_SD, like=X
-            )
+            middle, most = (math.log(settings.noise_slope), math.log(_MOST_SLOPE))
+            add_log_parameter(noise, "log_slope", middle, _LOG_SLOPE_SD, like=X, most=max(most, middle))
         self._settings = settings
         self.to(X)
 
@@ -114,6 +122,15 @@ class LogDensityGP(BoundedGP):
         with one_thread():
             self._settings.fit(self, warm=False)
         return mll.eval()
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """As in torch. A state from before the gain makes this the model that it was saved from."""
+        kernel, saved = self.covar_module, {name.removeprefix("covar_module.") for name in state_dict}
+        if kernel.structure.gain and "frame_centre" in saved and "gain" not in saved:
+            shear = (kernel.structure.shear or _FORMER_SHEAR) * ("shear" in saved)
+            structure = kernel.structure._replace(shear=shear, gain=0.0)
+            self.covar_module = FramedKernel(kernel.frame, kernel.peak, structure).train(self.training)
+        return super().load_state_dict(state_dict, *args, **kwargs)
 
     def prior(self) -> Prior:
         return self.covar_module.prior()

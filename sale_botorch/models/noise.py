@@ -1,5 +1,7 @@
 """Observation noise, in raw log-density units."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -51,10 +53,11 @@ class TrainingNoise(Module):
         self.register_buffer("known", known, persistent=False)
         self.register_buffer("level", level)
 
-    def law(self) -> Noise:
-        """The noise under the current parameters. Without a `log_slope` it is constant."""
-        slope = self.log_slope.exp() if hasattr(self, "log_slope") else self.level.new_zeros(())
-        return Noise(self.log_nugget.exp(), slope, self.level)
+    def law(self, values: Mapping[str, Any] | None = None) -> Noise:
+        """The noise under these parameters, or its own. Without a `log_slope` it is constant."""
+        values = self._parameters if values is None else values
+        slope = values["log_slope"].exp() if "log_slope" in values else self.level.new_zeros(())
+        return Noise(values["log_nugget"].exp(), slope, self.level)
 
     def typical_known(self) -> Tensor:
         """The `batch x 1` known variance to assume of a new value: the mean of those so far."""
@@ -98,12 +101,12 @@ class LogDensityLikelihood(_GaussianLikelihoodBase):
 
 
 def add_log_parameter(
-    module: Module, name: str, mean: float, sd: float, *shape: int, like: Tensor
+    module: Module, name: str, mean: float, sd: float, *shape: int, like: Tensor, most: float = math.inf
 ) -> None:
-    """Give `module` a parameter with a N(mean, sd²) prior, kept within `PRIOR_WIDTHS` of it."""
+    """Give `module` a parameter with a N(mean, sd²) prior, within `PRIOR_WIDTHS` and `most`."""
     module.register_parameter(name, torch.nn.Parameter(like.new_full(shape, mean)))
     reach = PRIOR_WIDTHS * sd
-    module.register_constraint(name, Interval(mean - reach, mean + reach, transform=None))
+    module.register_constraint(name, Interval(mean - reach, min(mean + reach, most), transform=None))
     prior = NormalPrior(like.new_tensor(mean), like.new_tensor(sd), validate_args=False)
     module.register_prior(f"{name}_prior", prior, partial(_get, name))
 

@@ -76,11 +76,11 @@ class PathBasis:
         self.mean_weights = self.join(trend, torch.zeros_like(phases), sections)
         # Takes padded coordinates to the features' angles.
         self._turns = torch.cat([self._frequencies.mT, torch.stack([0 * phases, phases])])
-        self._at_data = (pad(gp.embedded[0]) @ self._turns).cos_()
+        self._at_data = gp.prior.gained((pad(gp.embedded[0]) @ self._turns).cos_(), gp.embedded[1])
 
     def join(self, trend: Tensor, waves: Tensor, sections: Tensor) -> Tensor:
         """Coefficients from the weights on the trend, the Fourier features and k(x, X)."""
-        return torch.cat([trend, waves, sections * self.gp.prior.kernel.variance], -1)
+        return torch.cat([trend, waves, sections * self.gp.section_scales], -1)
 
     def latent(self, count: int, generator: Generator) -> Tensor:
         """`count` standard normal latent states."""
@@ -107,7 +107,10 @@ class PathBasis:
     def __call__(self, U: Tensor) -> Tensor:
         """The `... x F` values of the basis functions at `... x d` points."""
         terms = self.terms(U)
-        return torch.cat([terms.trend, terms.angles.cos_(), terms.correlation], -1)
+        basis = torch.cat([terms.trend, terms.angles.cos_(), terms.correlation], -1)
+        if self.gp.prior.gain is not None:
+            basis[..., self._sizes[0] :] *= terms.trend[..., :1]
+        return basis
 
     def value(self, U: Tensor, weights: Tensor) -> Tensor:
         """Each point's value on its own path. `weights` broadcasts against `... x F`."""
@@ -122,16 +125,25 @@ class PathBasis:
     def gradient(self, U: Tensor, weights: Tensor, terms: _Terms | None = None) -> Tensor:
         """The `... x d` gradient of `value`, in closed form. Pass `terms(U)` if it is at hand."""
         gp, prior = self.gp, self.gp.prior
-        coordinates, padded, _, angles, correlation = terms or self.terms(U)
+        coordinates, padded, features, angles, correlation = terms or self.terms(U)
         trend, waves, sections = weights.split_with_sizes(self._sizes, -1)
         pull = prior.kernel.slope(padded, gp.lifted, correlation) * sections
         slope = torch.addcmul(pull @ gp.embedded[0], pull.sum(-1, True), coordinates, value=-1)
         gradient = linear(slope - (angles.sin() * waves) @ self._frequencies, prior.kernel.metric)
-        if prior.trend is not None:
-            gradient = gradient + prior.trend.gradient(prior.straighten(U), trend)
+        if prior.trend is None:
+            return gradient
+        monomials, own = prior.trend.sizes[0], sum(prior.trend.sizes)
+        quadratic, centred = trend[..., :monomials], U - prior.centre
+        gradient = prior.gained(gradient, features) + prior.trend.gradient(
+            prior.straighten(U), prior.gained(quadratic, features), trend[..., monomials:own]
+        )
         if prior.bend is not None:
-            gradient = gradient * prior.bend.slope(U - prior.centre)
-        return gradient
+            gradient = gradient * prior.bend.slope(centred)
+        if prior.gain is None:
+            return gradient
+        smooth = (vecdot(angles.cos(), waves) + pull.sum(-1)) * features[..., 0]
+        multiplied = (smooth + vecdot(features[..., :monomials], quadratic)).unsqueeze(-1)
+        return gradient + prior.gain.gradient(centred, trend[..., own:], multiplied)
 
     def terms(self, U: Tensor) -> _Terms:
         """The parts that values and gradients at `... x d` points share."""
@@ -144,6 +156,8 @@ class PathBasis:
         """The values. This uses up `terms`, since fresh memory costs more than the arithmetic."""
         trend, waves, sections = weights.split_with_sizes(self._sizes, -1)
         value = _dot(terms.angles.cos_(), waves) + _dot(terms.correlation, sections)
+        if self.gp.prior.gain is not None:
+            value = value * terms.trend[..., 0]
         return value if self.gp.prior.trend is None else value + vecdot(terms.trend, trend)
 
 

@@ -7,6 +7,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from sale_botorch.models.gain import Gain
+
 # Exponents are to base 2, since on some processors torch's exp2 is three times as fast as its exp.
 _LOG2_E = math.log2(math.e)
 # Not far below this exponent results are subnormal, and arithmetic on them very slow.
@@ -73,6 +75,13 @@ def monomial_pairs(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return rows, columns
 
 
+@lru_cache
+def _pickers(dim: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """`monomial_pairs` as matrices."""
+    eye, (rows, columns) = torch.eye(dim + 1, dtype=dtype, device=device), monomial_pairs(dim, device)
+    return eye[:, rows], eye[:, columns]
+
+
 @dataclass(frozen=True)
 class Trend:
     """Fixed features with Gaussian weights: a quadratic, then cosine waves.
@@ -87,28 +96,32 @@ class Trend:
     frequencies: Tensor
     phases: Tensor
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """The `... x F` features of centred points."""
-        rows, columns = monomial_pairs(X.shape[-1], X.device)
-        H = self._homogeneous(X)
-        waves = (X @ self.frequencies).add_(self.phases).cos_()
-        return torch.cat([H.index_select(-1, rows) * H.index_select(-1, columns), waves], -1)
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The counts of monomials and of waves."""
+        return math.comb(len(self.whitening) + 2, 2), len(self.phases)
 
-    def combined(self, X: Tensor, weights: Tensor) -> Tensor:
-        """`features @ weights` for one set of `F` weights, without forming the quadratic's."""
+    def __call__(self, X: Tensor, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The monomials of centred points, times a `... x 1` gain, and their waves."""
+        H = self._homogeneous(X)
+        # Products with 0 and 1 pick the columns several times faster than indexing does.
+        first, second = _pickers(X.shape[-1], X.dtype, X.device)
+        monomials = ((H if gain is None else H * gain) @ first) * (H @ second)
+        return monomials, (X @ self.frequencies).add_(self.phases).cos_()
+
+    def combined(self, X: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Both parts under one set of weights, without forming the monomials."""
         rows, columns = monomial_pairs(X.shape[-1], X.device)
         H = self._homogeneous(X)
         form = X.new_zeros(2 * H.shape[-1:]).index_put((rows, columns), weights[: len(rows)])
         waves = (X @ self.frequencies).add_(self.phases).cos_()
-        return torch.linalg.vecdot(H @ form, H) + waves @ weights[len(rows) :]
+        return torch.linalg.vecdot(H @ form, H), waves @ weights[len(rows) :]
 
-    def gradient(self, X: Tensor, weights: Tensor) -> Tensor:
-        """The gradient of `(features * weights).sum(-1)`."""
-        rows, columns = monomial_pairs(X.shape[-1], X.device)
+    def gradient(self, X: Tensor, quadratic: Tensor, waves: Tensor) -> Tensor:
+        """The gradient of the sum of the monomials and the waves, under these weights."""
+        first, second = _pickers(X.shape[-1], X.dtype, X.device)
         H = self._homogeneous(X)
-        quadratic, waves = weights[..., : len(rows)], weights[..., len(rows) :]
-        slope = torch.zeros_like(H).index_add(-1, rows, quadratic * H[..., columns])
-        slope = slope.index_add(-1, columns, quadratic * H[..., rows])
+        slope = (quadratic * (H @ second)) @ first.mT + (quadratic * (H @ first)) @ second.mT
         sines = (X @ self.frequencies + self.phases).sin()
         return slope[..., 1:] @ self.whitening.mT - (sines * waves) @ self.frequencies.mT
 
@@ -145,6 +158,8 @@ class Bend:
 class Prior:
     """f(x) = g(t) + trend(t) . w at t = bend(x - centre), with g stationary and w Gaussian.
 
+    A gain multiplies g and the trend's quadratic, and brings features of its own.
+
     Args:
         centre: `d`. Working about it keeps digits when the posterior is narrow.
         kernel: The covariance of g.
@@ -152,6 +167,7 @@ class Prior:
         trend_mean: `F` prior means of w.
         trend_sd: `F` prior standard deviations of w.
         bend: Straightens skewed parameters, unless None.
+        gain: None for a gain of 1. It needs a trend.
     """
 
     centre: Tensor
@@ -160,6 +176,7 @@ class Prior:
     trend_mean: Tensor
     trend_sd: Tensor
     bend: Bend | None = None
+    gain: Gain | None = None
 
     @classmethod
     def stationary(cls, centre: Tensor, kernel: Stationary) -> "Prior":
@@ -177,20 +194,56 @@ class Prior:
 
     def embed(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel's `... x d` coordinates of `X`, and its `... x F` trend features."""
-        centred = self.straighten(X)
-        features = centred[..., :0] if self.trend is None else self.trend(centred)
-        return centred @ self.kernel.metric, features
+        centred = X - self.centre
+        straight = centred if self.bend is None else self.bend(centred)
+        if self.trend is None:
+            features = straight[..., :0]
+        elif self.gain is None:
+            features = torch.cat(self.trend(straight), -1)
+        else:
+            log = self.gain.log(centred)
+            parts = *self.trend(straight, log.exp()), self.gain.features(centred, log)
+            features = torch.cat(parts, -1)
+        return straight @ self.kernel.metric, features
+
+    def gained(self, values: Tensor, features: Tensor) -> Tensor:
+        """`... x k` values times the gain at each point, which is the first of its features."""
+        return values if self.gain is None else values * features[..., :1]
 
     def covariance(self, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
         """The covariance between two sets of embedded points."""
         stationary = self.kernel(first[0], second[0])
         if self.trend is None:
             return stationary
+        if self.gain is not None:
+            stationary = stationary * (first[1][..., :1] * second[1][..., :1].mT)
         return stationary + (first[1] * self.trend_variance) @ second[1].mT
 
     def variance(self, features: Tensor) -> Tensor:
         """The prior variance at points with these features."""
-        return self.kernel.variance + features.square() @ self.trend_variance
+        signal = self.kernel.variance * (1 if self.gain is None else features[..., 0].square())
+        return signal + features.square() @ self.trend_variance
+
+    def combined(self, X: Tensor, lifted: Tensor, sections: Tensor, weights: Tensor) -> Tensor:
+        """One function's values at `... x d` points, by a quicker route than `embed`.
+
+        Args:
+            X: The points.
+            lifted, sections: Other points as `lift` gives them, and a weight on the correlation
+                with each.
+            weights: `F` weights on the features.
+        """
+        straight = self.straighten(X)
+        smooth = self.kernel.correlation(pad(straight @ self.kernel.metric), lifted) @ sections
+        if self.trend is None:
+            return smooth
+        own = sum(self.trend.sizes)
+        quadratic, waves = self.trend.combined(straight, weights[:own])
+        if self.gain is None:
+            return smooth + quadratic + waves
+        log = self.gain.log(centred := X - self.centre)
+        plain = self.gain.features(centred, log) @ weights[own:]
+        return log[..., 0].exp() * (smooth + quadratic) + waves + plain
 
     def pulled_back(self, shift: Tensor, scale: Tensor) -> "Prior":
         """The same prior as a function of u, where x = shift + scale * u."""
@@ -200,5 +253,5 @@ class Prior:
         )
         kernel = replace(self.kernel, metric=column * self.kernel.metric)
         bend = self.bend and Bend(scale * self.bend.nearness, self.bend.power)
-        centre = (self.centre - shift) / scale
-        return replace(self, centre=centre, kernel=kernel, trend=trend, bend=bend)
+        centre, gain = (self.centre - shift) / scale, self.gain and self.gain.pulled_back(scale)
+        return replace(self, centre=centre, kernel=kernel, trend=trend, bend=bend, gain=gain)
