@@ -14,12 +14,14 @@ from sale_botorch.generation.search import (
     ThompsonSearch,
 )
 from sale_botorch.generation.strategies import AnnealedObjectiveSampling, SALESampling
+from sale_botorch.generation.trust import ClimbAllocation, TrustClimb
 from sale_botorch.generation.unguided import FixedAllocation, RandomInterleaving, WholeBox
 
 __all__ = [
     "AcquisitionSearch",
     "AnnealedObjective",
     "AnnealedObjectiveSampling",
+    "ClimbAllocation",
     "ConfidenceBoundSearch",
     "CurvatureAllocation",
     "FixedAllocation",
@@ -32,6 +34,7 @@ __all__ = [
     "SALESampling",
     "SearchRegion",
     "ThompsonSearch",
+    "TrustClimb",
     "VarianceReduction",
     "WholeBox",
 ]

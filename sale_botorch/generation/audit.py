@@ -75,6 +75,10 @@ class Audit:
         centred = U - self.sample.mean(0)
         return torch.linalg.solve_triangular(self._factor.mT, centred, upper=True, left=False)
 
+    def unwhiten(self, Z: Tensor) -> Tensor:
+        """The inverse of `whiten`."""
+        return self.sample.mean(0) + Z @ self._factor.mT
+
     @cached_property
     def _factor(self) -> Tensor:
         return covariance_factor(self.sample)

@@ -9,17 +9,12 @@ from torch import Generator, Tensor
 
 from sale_botorch._checks import check_part, check_range
 from sale_botorch._runtime import normal, uniform
-from sale_botorch.generation.allocation import CurvatureAllocation
-from sale_botorch.generation.annealed import AnnealedObjective
 from sale_botorch.generation.edge import choose_on_edge
 from sale_botorch.generation.reduction import VarianceReduction
 from sale_botorch.generation.situation import Branch, Situation
+from sale_botorch.generation.trust import ClimbAllocation, TrustClimb
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
-from sale_botorch.sampling.esa import ESA
-
-# The refinement does the last of the climbing, so a short, steep schedule serves as well.
-_SHORT_ESA = ESA(levels=8, cooling=1.8, features=256, refine_iterations=15)
 
 
 class Choice(NamedTuple):
@@ -41,8 +36,8 @@ class Policy:
         trim: The search region's trimming level α.
     """
 
-    allocation: Callable[[Any], float] = CurvatureAllocation(spacing=5.0, cap=0.25)
-    optimisation: Branch = AnnealedObjective(_SHORT_ESA)
+    allocation: Callable[[Any], float] = ClimbAllocation()
+    optimisation: Branch = TrustClimb()
     calibration: Branch = VarianceReduction()
     trim: float = 0.1
 

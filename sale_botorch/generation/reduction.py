@@ -11,25 +11,22 @@ from sale_botorch.acquisition.uncertainty import UncertaintyReduction
 from sale_botorch.generation.looks import gaps
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.belief import Belief
-from sale_botorch.sampling.mixture import covariance_factor, pick
+from sale_botorch.sampling.mixture import covariance_factor
 
 _CANDIDATES, _MAX_DRAWS = 256, 1024
 # The proxy's finalists, and the most numbers (200 MB) that are kept to find them quickly.
 _SHORTLIST, _MOST_KEPT = 64, 25_000_000
-# A mean this many nats above the best value earns a draw no more weight.
-_HEADROOM = 3.0
+# A mean this many nats above the best value earns a draw no more weight. Nor does one above this
+# quantile of the draws', or the neck of a funnel would take it all.
+_HEADROOM, _TOP = 3.0, 0.9
 # Draws are weighted by their variance to minus this power. TV grows with σ and then saturates, so
 # a plain sum of variances would follow a few wild draws.
 _DISCOUNT = 0.75
-# Median σ, in nats. Below the first the bulk is known, and surveys no longer starve it. Below the
-# second the run is about to stop, so they double. Below the third the bulk has nothing to teach.
-_KNOWN_SDS = (0.12, 0.04, 0.005)
+# Median σ, in nats. Below the first the bulk is known better than any verdict needs, and calls can
+# be spared for surveys. Below the second it has nothing left to teach.
+_KNOWN_SDS = (0.015, 0.005)
 # A survey widens the posterior by a factor in this range, mostly near its lower end.
 _SURVEY_STRETCH, _SURVEY_CANDIDATES = (1.7, 8.0), 8
-# A shoulder beats the Gaussian by this many nats, even with its own depth counted this much more.
-_SHOULDER_EXCESS, _SHOULDER_DEPTH = 2.0, 1.3
-# The share of surveys that go to a shoulder, and how far about it, in widths of the bulk.
-_SHOULDER_SHARE, _SHOULDER_SPREAD = 0.6, 0.6
 # The share of an exact fit's surveys that go to a gap in the bulk, if one holds this much mass.
 _GAP_SHARE, _GAP_MASS = 0.35, 0.06
 
@@ -72,8 +69,8 @@ class VarianceReduction:
         tilt: Draws are weighted by exp(tilt · μ), towards where the mass is likely to stay.
         stretch: Half of the candidates are moved out from the centre by a factor up to this.
             Points around the bulk pin down its shape better than points within it.
-        survey: Once the bulk is known, this share of calls looks further out for other mass,
-            and up to three times this share once it is known almost exactly.
+        survey: Once the bulk is known well, this share of calls looks further out for other mass,
+            and twice this share once it is known almost exactly.
     """
 
     tilt: float = 0.35
@@ -87,7 +84,8 @@ class VarianceReduction:
     def weights(self, belief: Belief, mean: Tensor, variance: Tensor) -> Tensor:
         """The weights of draws with these `s` means and variances."""
         discount = _DISCOUNT * (variance + variance.median()).log()
-        return (self.tilt * mean.clamp_max(belief.best + _HEADROOM) - discount).softmax(0)
+        ceiling = mean.quantile(_TOP).clamp_max(belief.best + _HEADROOM)
+        return (self.tilt * mean.clamp_max(ceiling) - discount).softmax(0)
 
     def choose(self, situation: Situation) -> Tensor | None:
         belief, sample, generator = situation.belief, situation.sample, situation.generator
@@ -110,14 +108,12 @@ class VarianceReduction:
 
 
 def _survey(situation: Situation, centre: Tensor, draws: Tensor, exact: bool) -> Tensor | None:
-    """A point away from all calls, in the widened posterior or about a shoulder of it.
+    """A point away from all calls, in the widened posterior.
 
-    A shoulder is an evaluated point that is far higher than a Gaussian fitted to the bulk would
-    have it, which is how the foot of another mode looks. The choice goes by distance and not by σ,
-    because a GP that fits one mode exactly has no doubt left. Such a GP no longer asks for calls
-    within the bulk either, so some go to its gaps.
+    The choice goes by distance and not by σ, because a GP that fits one mode exactly has no doubt
+    left. Such a GP no longer asks for calls within the bulk either, so some go to its gaps.
     """
-    belief, generator, factor = situation.belief, situation.generator, covariance_factor(draws)
+    generator, factor = situation.generator, covariance_factor(draws)
 
     def whitened(U: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor.mT, U - centre, upper=True, left=False)
@@ -125,13 +121,8 @@ def _survey(situation: Situation, centre: Tensor, draws: Tensor, exact: bool) ->
     if exact and uniform(draws, generator, 1) < _GAP_SHARE:
         for row in gaps(whitened(draws), whitened(situation.taken), _GAP_MASS, 1):
             return draws[row]
-    excess = _SHOULDER_DEPTH * (belief.y - belief.y.max()) + whitened(belief.X).square().sum(-1) / 2
-    excess = excess.masked_fill(belief.y < belief.level, -torch.inf)
-    if excess.max() > _SHOULDER_EXCESS and uniform(draws, generator, 1) < _SHOULDER_SHARE:
-        points = belief.X[pick(excess / 2, generator)] + _SHOULDER_SPREAD * (draws - centre)
-    else:
-        low, high = _SURVEY_STRETCH
-        points = centre.lerp(draws, low * (high / low) ** uniform(draws, generator, 1).square())
+    low, high = _SURVEY_STRETCH
+    points = centre.lerp(draws, low * (high / low) ** uniform(draws, generator, 1).square())
     points = points[situation.domain.contains(points)][:_SURVEY_CANDIDATES]
     distances = torch.cdist(whitened(points), whitened(situation.taken))
     return situation.best_new(points, distances.amin(-1))

@@ -17,6 +17,7 @@ from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.reduction import ProxyReduction, VarianceReduction
 from sale_botorch.generation.search import ThompsonSearch
 from sale_botorch.generation.situation import Branch
+from sale_botorch.generation.trust import TrustClimb
 from sale_botorch.integrations.steering import steered
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
@@ -37,9 +38,15 @@ _BLOCK = 2**22
 
 def score_for(policy: Policy, belief: Any, sample: Tensor, pending: Tensor, seed: int) -> Score:
     """The score of the points that follow `pending`. A subclass of a branch only names points."""
-    paths = type(policy.optimisation) in (AnnealedObjective, ThompsonSearch, PathClimb)
+    paths = type(_optimiser(policy)) in (AnnealedObjective, ThompsonSearch, PathClimb)
     lessons = type(_reducer(policy)) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
     return (_Worth if paths and lessons else _Nearness)(policy, belief, sample, pending, seed)
+
+
+def _optimiser(policy: Policy) -> Branch:
+    """The BO branch, without the trust region, whose place the expected posterior's reach takes."""
+    branch = policy.optimisation
+    return branch.arrived if type(branch) is TrustClimb else branch
 
 
 def _reducer(policy: Policy) -> Branch:

@@ -139,8 +139,8 @@ class Algorithm:
         psrf = math.inf if previous is None else max_psrf(previous, sample)
         earlier, checks = state.review.tv_estimate, None
         if isinstance(parts.stopping, ErrorStopping):
-            posterior = self._posterior_of(state, data, earlier)
-            checks = posterior.next_checks(audit, accuracy, tolerance, generator)
+            posterior, reach = self._posterior_of(state, data, earlier), parts.stopping.reach
+            checks = posterior.next_checks(audit, accuracy, tolerance, reach, generator)
             self._posterior = (len(data), len(data)), posterior.under(checks)
         checked = checks is not None and checks.round == Round.PASSED
         review = Review(parts.policy.allocation(belief), psrf, accuracy.tv, earlier, checked)

@@ -10,6 +10,7 @@ from torch import Tensor
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
+from sale_botorch.loop.stopping import ErrorStopping
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
@@ -118,13 +119,18 @@ class OutputLearner(Learner):
 
     def parts(self, belief: Belief) -> Config:
         if not isinstance(belief, EmulatedBelief):
-            return self.config
+            return super().parts(belief)
         own = self.config.emulation
         ssmcmc, refresh = own.ssmcmc, own.refresh
-        if belief.summit.value > 3 + len(belief.incumbent) / 2:
+        if belief.climbing:
             # In a climb every call outdates the fit, and the sample is of little use.
             ssmcmc, refresh = replace(ssmcmc, steps=2, warmup=0), _EVERY_CALL
-        return replace(self.config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)
+        stopping = self.config.stopping
+        if isinstance(stopping, ErrorStopping):
+            # An emulator searches for other modes by its outputs, which say far more.
+            stopping = replace(stopping, reach=0.0)
+        parts = {"ssmcmc": ssmcmc, "policy": own.policy, "refresh": refresh, "stopping": stopping}
+        return replace(self.config, **parts)
 
 
 def _emulator_part(memory: Memory) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """From evaluations to a belief."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,13 +9,17 @@ import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from torch import Tensor
 
+from sale_botorch.generation.trust import ClimbAllocation
 from sale_botorch.loop.config import Config
+from sale_botorch.loop.refresh import GrowingRefresh
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.cliff_fit import CliffFitter, levelled
 from sale_botorch.models.freezing import freeze
+from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.observations import Observations
 
 Memory = dict[str, Tensor]
+_IN_A_CLIMB = GrowingRefresh(min_interval=4, share=1 / 20, leap=1e300, surprise=1e300)
 
 
 @dataclass(frozen=True)
@@ -42,15 +46,12 @@ class Learner:
         return self._fitter(data).restore(memory)
 
     def _fitter(self, data: Observations) -> CliffFitter:
-        optimise = partial(self._optimise, data)
-        return CliffFitter(
-            data.finite(),
-            optimise,
-            lambda memory: freeze(self.model(data, memory)),
-            self.infer_noise,
-        )
+        def build(memory: Memory) -> GPBelief:
+            return freeze(self.model(data, memory))
 
-    def _optimise(self, data: Observations, memory: Memory) -> Memory:
+        return CliffFitter(data.finite(), partial(self._optimise, data), build, self.infer_noise)
+
+    def _optimise(self, data: Observations, memory: Memory) -> tuple[GPBelief, Memory]:
         model = self.model(data, memory)
         try:
             with torch.enable_grad():
@@ -64,7 +65,7 @@ class Learner:
                 stacklevel=2,
             )
             model = self.model(data, memory)
-        return {k: v.detach().clone() for k, v in model.named_parameters()}
+        return freeze(model), {k: v.detach().clone() for k, v in model.named_parameters()}
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
         """The BoTorch model of the finite values, on the unit cube or stretched over `bounds`."""
@@ -81,4 +82,9 @@ class Learner:
 
     def parts(self, belief: Belief) -> Config:
         """The sampler, policy, schedule, stopping rule and guard that go with this belief."""
-        return self.config
+        config = self.config
+        if not (isinstance(config.policy.allocation, ClimbAllocation) and belief.climbing):
+            return config
+        # In a climb a few calls outdate the fit, and the sample is of little use.
+        ssmcmc = replace(config.ssmcmc, size=128, chains=128, steps=2, warmup=1)
+        return replace(config, ssmcmc=ssmcmc, refresh=_IN_A_CLIMB)

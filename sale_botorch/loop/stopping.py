@@ -38,7 +38,16 @@ class StoppingRule(Protocol):
 
 @dataclass(frozen=True)
 class ErrorStopping:
-    """Stop once the estimated error is below the tolerance, and plain draws bear that out."""
+    """Stop once the estimated error is below the tolerance, and plain draws bear that out.
+
+    Args:
+        reach: Calls look for other modes this many sds out along each parameter. 0 makes no search.
+    """
+
+    reach: float = 6.0
+
+    def __post_init__(self) -> None:
+        check_range(self, 0, 1e6, "reach")
 
     def met(
         self, review: Review, tolerance: float, posterior: Callable[[], SurrogatePosterior]

@@ -31,6 +31,7 @@ class Belief(Protocol):
         offset: A constant near the values, which keeps their digits.
         incumbent, best: The highest point that the evaluations support, and its value.
         level: The value above which a point counts as high.
+        climbing: Whether the calls have yet to arrive at the posterior.
         blind_spot: The error that forecasts do not reveal, in units of the belief's own sd.
         mature: Whether it rests on enough calls for a verdict.
     """
@@ -47,6 +48,8 @@ class Belief(Protocol):
     def best(self) -> Tensor: ...
     @property
     def level(self) -> Tensor: ...
+    @property
+    def climbing(self) -> bool: ...
     @property
     def blind_spot(self) -> float: ...
     @property
@@ -76,8 +79,11 @@ class Belief(Protocol):
     def probe(self, sample: Tensor) -> Probe:
         """What a call would teach about f at these points."""
 
+    def held_out_errors(self) -> Tensor:
+        """Values less what the others predict for them: all, or as many as are quick to tell."""
+
     def held_out(self) -> Tensor:
-        """The standardised error of predicting each value from the others."""
+        """The same in standard deviations."""
 
     def forecast(self, new: Observations) -> Tensor:
         """For one finite evaluation not yet seen: its predicted mean, its value, and the sd."""

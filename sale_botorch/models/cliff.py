@@ -11,7 +11,7 @@ from sale_botorch.models.drop import Drop
 from sale_botorch.models.feasibility import Feasibility, classify
 
 # A value shows its side if the log odds are at least this.
-_CLEAR = 2.0
+CLEAR = 2.0
 # A new value this many sds inside its own side would hardly move the edge.
 _FORESEEN = 2.0
 # Nats. The most that a point's place may say about its side, against what its value says.
@@ -40,7 +40,7 @@ class Cliff:
         cls, X: Tensor, odds: Tensor, drop: Drop, centre: Tensor, whitening: Tensor, aside: Tensor
     ) -> Self:
         """The cliff among `n x d` points with these log odds of lying beyond it."""
-        clear = odds.abs() >= _CLEAR
+        clear = odds.abs() >= CLEAR
         X, upper = X[clear], odds[clear] < 0
         return cls(classify(X, upper, centre, whitening), drop, X, upper, aside)
 
@@ -75,7 +75,7 @@ class Cliff:
 
     def given(self, u: Tensor, odds: Tensor) -> Self:
         """The cliff once the `1 x d` point has these log odds of lying beyond it."""
-        if odds.abs() < _CLEAR:
+        if odds.abs() < CLEAR:
             return self
         X, upper, edge = torch.cat([self.X, u]), torch.cat([self.upper, odds < 0]), self.edge
         if -odds.sign() * edge.margin(u) < _FORESEEN:

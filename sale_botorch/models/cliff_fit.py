@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sale_botorch.models.cliff import Cliff
+from sale_botorch.models.cliff import CLEAR, Cliff
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.frame import Frame, read_frame
 from sale_botorch.models.gp_belief import GPBelief
@@ -108,13 +108,13 @@ class CliffFitter:
 
     Args:
         data: The finite evaluations.
-        optimise: Fits the GP of `levelled` data from a memory, and gives its hyperparameters.
+        optimise: Fits the GP of `levelled` data from a memory, and gives it with its own.
         build: Makes that GP from a memory as it is.
         infer_noise: Whether the GP's nugget is real noise.
     """
 
     data: Observations
-    optimise: Callable[[Memory], Memory]
+    optimise: Callable[[Memory], tuple[GPBelief, Memory]]
     build: Callable[[Memory], GPBelief]
     infer_noise: bool
 
@@ -134,7 +134,7 @@ class CliffFitter:
 
     def restore(self, memory: Memory) -> GPBelief:
         """The belief that `fit` gave with this memory."""
-        return self._belief(self._judged(memory))
+        return self._belief(self._judged(self.build(memory), memory))
 
     def _contest(self, held: _Fit, lead: float) -> tuple[_Fit, float]:
         """The best of the present fit, one with a new split and one with none, and its lead."""
@@ -163,15 +163,19 @@ class CliffFitter:
         return (fit.split.score or self._smooth(fit.gp).split(fit.split.fallen).score) - cost
 
     def _fitted(self, hyperparameters: Memory, sides: Memory) -> _Fit:
-        fit = self._judged(self.optimise(hyperparameters | sides) | sides)
+        gp, fitted = self.optimise(hyperparameters | sides)
+        fit = self._judged(gp, fitted | sides)
         return self._fitted(hyperparameters, {}) if sides and fit.split.drop is None else fit
 
-    def _judged(self, memory: Memory) -> _Fit:
-        gp, nothing = self.build(memory), torch.zeros_like(self.data.y)
+    def _judged(self, gp: GPBelief, memory: Memory) -> _Fit:
+        nothing = torch.zeros_like(self.data.y)
         if _SIDES not in memory:
             # Its evidence is left for `_merit`, since most runs never ask.
             return _Fit(gp, memory, Split(nothing > 0, None, nothing, nothing, nothing, 0.0))
-        return _Fit(gp, memory, self._smooth(gp).split(memory[_SIDES][:, 0] > 0))
+        split = self._smooth(gp).split(memory[_SIDES][:, 0] > 0)
+        # An edge needs a value that has shown its side.
+        shown = (split.odds.abs() >= CLEAR).any()
+        return _Fit(gp, memory, split if shown else split._replace(drop=None))
 
     def _belief(self, fit: _Fit) -> GPBelief:
         if (drop := fit.split.drop) is None:
@@ -258,7 +262,7 @@ class CliffFitter:
         count, dim = gp.X.shape
         if count < math.comb(dim + 2, 2) + 4 * dim + 8:
             return False
-        errors = gp.mean_weights[1] / torch.cholesky_inverse(gp.factor).diagonal()
+        errors = gp.held_out_errors()
         return bool((errors.abs() > _ROUGH)[torch.maximum(gp.y, gp.y - errors) > _bulk(gp)].any())
 
     def _contradicted(self, gp: GPBelief) -> bool:

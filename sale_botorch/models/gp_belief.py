@@ -12,6 +12,7 @@ from sale_botorch._runtime import even_rows
 from sale_botorch.models.belief import Probe
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.frame import climbing
 from sale_botorch.models.frozen import FrozenGP, Projection
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.paths import PathBasis, mean_curvature
@@ -20,9 +21,11 @@ from sale_botorch.models.paths import PathBasis, mean_curvature
 _SCREEN_POINTS = 256
 _ERROR_FEATURES = 256
 # Forecasts miss part of the error, since calls go where the GP knows that it is unsure and not
-# where it is confidently wrong. On the benchmarks that part falls as the calls per parameter grow,
-# and equals the GP's own spread at this many.
-_CALLS_TO_TRUST = 20
+# where it is confidently wrong. On the benchmarks that part is about the GP's own spread.
+_BLIND_SPOT = 1.0
+# A verdict needs this many high values, and two more a parameter. However exact the fit is, fewer
+# could all have missed a hole in the posterior.
+_WITNESSES = 12
 # A value is fenced off if it is this many times deeper than the high points reach, where the GP's
 # mean is still high. It takes a few such values to make an edge.
 _FENCE_DEPTH, _FENCE_POINTS = 20, 2
@@ -38,14 +41,17 @@ class GPBelief(FrozenGP):
         return self.noise.level
 
     @cached_property
+    def climbing(self) -> bool:
+        return climbing(self.X, self.y)
+
+    @property
     def blind_spot(self) -> float:
-        return _CALLS_TO_TRUST * self.X.shape[-1] / len(self.X)
+        return _BLIND_SPOT
 
     @cached_property
     def mature(self) -> bool:
-        # Enough values to fit one mode exactly and survey for others. The checks come on top.
-        count, dim = self.X.shape
-        return count >= 10 * dim + 14 + dim**2
+        high = int((self.y >= self.level).sum())
+        return not self.climbing and high >= _WITNESSES + 2 * self.X.shape[-1]
 
     def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
         if len(self.y) <= 2 * _SCREEN_POINTS:
@@ -84,6 +90,9 @@ class GPBelief(FrozenGP):
             return variance_reduction(self, candidates.unsqueeze(-2), [(projected, weights)], True)
 
         return Probe(self.projected_mean(projected), self.variance(projected), lesson)
+
+    def held_out_errors(self) -> Tensor:
+        return self.mean_weights[1] / torch.cholesky_inverse(self.factor).diagonal()
 
     def held_out(self) -> Tensor:
         return self.mean_weights[1] * torch.cholesky_inverse(self.factor).diagonal().rsqrt()

@@ -25,7 +25,7 @@ from sale_botorch.models.prior import Prior
 _LOG_NUGGET = (math.log(5e-4), 2.0)
 # The slope can all but vanish where the trend is exact. It stays below a half, so that a very low
 # value still rules its place out.
-_LOG_SLOPE_SD, _MOST_SLOPE = 1.2, 0.5
+_LOG_SLOPE_SD, _SLOPES = 1.2, (1e-6, 0.5)
 # The shear of a `state_dict` from before the gain, unless the settings name another.
 _FORMER_SHEAR = 0.15
 
@@ -100,16 +100,17 @@ class LogDensityGP(BoundedGP):
     ) -> None:
         X, y, known = read_training_data(train_X, train_Y, train_Yvar)
         bounds, settings = check_bounds(bounds, X), settings or Surrogate()
-        super().__init__(X, y, known, bounds, offset=y.max(), level=high_level(y, X.shape[-1]))
-        U = self.to_unit(X)
+        U = (X - bounds[0]) / (bounds[1] - bounds[0])
+        super().__init__(X, y, known, bounds, offset=y.max(), level=high_level(U, y))
         structure = Structure(settings.shear, settings.harmonics, settings.bend, settings.gain)
         self.covar_module = FramedKernel(read_frame(U, y), U[y.argmax()], structure)
         noise = self.likelihood.noise_covar
         nugget = INFERRED_LOG_NUGGET if infer_noise else _LOG_NUGGET
         add_log_parameter(noise, "log_nugget", *nugget, like=X)
         if settings.noise_slope:
-            middle, most = (math.log(settings.noise_slope), math.log(_MOST_SLOPE))
-            add_log_parameter(noise, "log_slope", middle, _LOG_SLOPE_SD, like=X, most=max(most, middle))
+            middle, (least, most) = math.log(settings.noise_slope), map(math.log, _SLOPES)
+            limits = min(least, middle), max(most, middle)
+            add_log_parameter(noise, "log_slope", middle, _LOG_SLOPE_SD, like=X, limits=limits)
         self._settings = settings
         self.to(X)
 
@@ -125,11 +126,16 @@ class LogDensityGP(BoundedGP):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         """As in torch. A state from before the gain makes this the model that it was saved from."""
-        kernel, saved = self.covar_module, {name.removeprefix("covar_module.") for name in state_dict}
+        kernel, saved = (
+            self.covar_module,
+            {name.removeprefix("covar_module.") for name in state_dict},
+        )
         if kernel.structure.gain and "frame_centre" in saved and "gain" not in saved:
             shear = (kernel.structure.shear or _FORMER_SHEAR) * ("shear" in saved)
             structure = kernel.structure._replace(shear=shear, gain=0.0)
-            self.covar_module = FramedKernel(kernel.frame, kernel.peak, structure).train(self.training)
+            self.covar_module = FramedKernel(kernel.frame, kernel.peak, structure).train(
+                self.training
+            )
         return super().load_state_dict(state_dict, *args, **kwargs)
 
     def prior(self) -> Prior:

@@ -1,6 +1,5 @@
 """Observation noise, in raw log-density units."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -101,12 +100,18 @@ class LogDensityLikelihood(_GaussianLikelihoodBase):
 
 
 def add_log_parameter(
-    module: Module, name: str, mean: float, sd: float, *shape: int, like: Tensor, most: float = math.inf
+    module: Module,
+    name: str,
+    mean: float,
+    sd: float,
+    *shape: int,
+    like: Tensor,
+    limits: tuple[float, float] | None = None,
 ) -> None:
-    """Give `module` a parameter with a N(mean, sd²) prior, within `PRIOR_WIDTHS` and `most`."""
+    """Give `module` a parameter with a N(mean, sd²) prior, within `limits` or `PRIOR_WIDTHS`."""
     module.register_parameter(name, torch.nn.Parameter(like.new_full(shape, mean)))
-    reach = PRIOR_WIDTHS * sd
-    module.register_constraint(name, Interval(mean - reach, min(mean + reach, most), transform=None))
+    low, high = limits or (mean - PRIOR_WIDTHS * sd, mean + PRIOR_WIDTHS * sd)
+    module.register_constraint(name, Interval(low, high, transform=None))
     prior = NormalPrior(like.new_tensor(mean), like.new_tensor(sd), validate_args=False)
     module.register_prior(f"{name}_prior", prior, partial(_get, name))
 

@@ -78,7 +78,10 @@ def monomial_pairs(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
 @lru_cache
 def _pickers(dim: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """`monomial_pairs` as matrices."""
-    eye, (rows, columns) = torch.eye(dim + 1, dtype=dtype, device=device), monomial_pairs(dim, device)
+    eye, (rows, columns) = (
+        torch.eye(dim + 1, dtype=dtype, device=device),
+        monomial_pairs(dim, device),
+    )
     return eye[:, rows], eye[:, columns]
 
 

@@ -8,16 +8,18 @@ from typing import NamedTuple, Self
 import torch
 from torch import Generator, Tensor
 
-from sale_botorch.generation import looks
+from sale_botorch.generation import looks, modes
 from sale_botorch.generation.audit import Audit
 from sale_botorch.models.observations import Observations
 
 # A round has a draw for every so many calls so far, within this range.
-_CALLS_PER_DRAW, _DRAWS = 14, (5, 12)
+_CALLS_PER_DRAW, _DRAWS = 16, (5, 10)
 # Draws that failed, or were known to lie on an edge, do not count. So many must be left.
 _FEWEST_COUNTED = 3
 # The median sd of the belief, in nats, below which each kind of look is worth a call.
-_FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS = 10.0, 0.6, 0.3
+_FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS, _FOR_MODES = 10.0, 0.6, 0.3, 0.3
+# A run may call the tops of this many guessed modes, and one more for every two parameters.
+_GUESSES = 3
 # Before a round, up to so many calls go to gaps that hold more than this mass.
 _GAP_MASS, _GAP_CALLS = 0.14, 3
 # A noisy value came out as predicted if within this many sds.
@@ -61,6 +63,7 @@ class Checks:
         spread: The `d` sds of the posterior.
         planned, drawn: The number of evaluations when the looks, and the draws, were chosen.
         round: How the draws stand.
+        guessed: How many other modes have been guessed at so far.
     """
 
     looks: Tensor
@@ -70,10 +73,11 @@ class Checks:
     planned: int = 0
     drawn: int = 0
     round: Round = Round.NONE
+    guessed: int = 0
 
     def to_tensors(self) -> dict[str, Tensor]:
         """Its form in a stored state."""
-        counts = self.spread.new_tensor([self.planned, self.drawn, self.round])
+        counts = self.spread.new_tensor([self.planned, self.drawn, self.round, self.guessed])
         parts = self.looks, self.draws, self.predicted, self.spread, counts
         return dict(zip(_STORED, parts, strict=True))
 
@@ -85,8 +89,8 @@ class Checks:
         ahead, draws, predicted, spread, counts = (tensors[name] for name in _STORED)
         if not ahead.shape[1:] == draws.shape[1:] == spread.shape or len(draws) != len(predicted):
             raise ValueError("The saved state's checks have the wrong shapes.")
-        planned, drawn, stand = map(int, counts.tolist())
-        return cls(ahead, draws, predicted, spread, planned, drawn, Round(stand))
+        planned, drawn, stand, *guessed = map(int, counts.tolist())
+        return cls(ahead, draws, predicted, spread, planned, drawn, Round(stand), *guessed)
 
     def _same(self, points: Tensor, calls: Tensor) -> Tensor:
         return ((points.unsqueeze(1) - calls).abs() <= _SAME * self.spread).all(-1)
@@ -151,6 +155,7 @@ def revise(
     holds: Callable[[Checks], bool],
     draw: Callable[[int], Tensor | None],
     exact: bool,
+    reach: float,
     generator: Generator,
 ) -> Checks:
     """The checks after a refresh.
@@ -161,6 +166,7 @@ def revise(
         holds: Whether their round bears that posterior out.
         draw: Gives so many draws from it, or None if it is not good enough yet.
         exact: Whether the function is said to have no noise.
+        reach: How many sds out to look for other modes, or 0 for no search.
         generator: On the sample's device.
     """
     sample, data, belief = audit.sample, audit.data, audit.belief
@@ -169,17 +175,23 @@ def revise(
     suspects = looks.about_suspects(audit, generator) if sd < _FOR_SUSPECTS else nothing
     urgent = torch.cat([bounds, suspects])
     twin = looks.twin(audit, sd, generator) if exact and sd < _FOR_TWINS else nothing
-    ahead = torch.cat([urgent, twin])
+    searching = reach > 0 and sd < _FOR_MODES and not belief.climbing
+    far = modes.outposts(audit, reach) if searching else nothing
+    guessed = checks.guessed if checks else 0
+    patient = searching and guessed < _GUESSES + sample.shape[-1] // 2
+    guess = modes.other_mode(audit, generator) if patient else nothing
+    ahead, guessed = torch.cat([urgent, twin, far, guess]), guessed + len(guess)
     ahead = ahead[audit.domain.permits(ahead)] if len(ahead) else ahead
-    fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data))
+    fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data), guessed=guessed)
     if checks is not None and checks.round in (Round.OPEN, Round.PASSED):
-        kept = replace(checks, looks=ahead, planned=len(data))
+        kept = replace(checks, looks=ahead, planned=len(data), guessed=guessed)
         if checks.round == Round.OPEN and not checks.complete(data):
             return fresh if checks.overdue(data) else kept
         if not holds(checks):
             return replace(kept, round=Round.MISSED)
         if len(urgent) == 0 and checks.counted(data):
-            return replace(kept, round=Round.PASSED)
+            # A round that stays open brings a refresh after each call, until no guess is left.
+            return replace(kept, looks=guess) if len(guess) else replace(kept, round=Round.PASSED)
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])
     if (draws := draw(count)) is None:
         return fresh

@@ -114,7 +114,7 @@ class SurrogatePosterior:
         with torch.no_grad(), one_thread():
             # Tempering from the whole box would miss a narrow mode, so chains from the high
             # points first find where the mass lies.
-            high = belief.X[belief.y >= high_level(belief.y, belief.X.shape[-1])]
+            high = belief.X[belief.y >= high_level(belief.X, belief.y)]
             X, laplace = choose_rows(high, _SCOUTS, generator), laplace_proposal(belief)
             reference = Mixture.fit(high, 4, generator).blend(laplace, 0.5)
             for _ in range(2):
@@ -192,7 +192,7 @@ class SurrogatePosterior:
         return doubts.round == Round.PASSED and doubts.seen_tv < tolerance
 
     def next_checks(
-        self, audit: Audit, hoped: Accuracy, tolerance: float, generator: Generator
+        self, audit: Audit, hoped: Accuracy, tolerance: float, reach: float, generator: Generator
     ) -> Checks:
         """The checks to make now. `audit` and `hoped` rest on a cheaper sample than our own."""
         evidence = self._evidence
@@ -211,7 +211,7 @@ class SurrogatePosterior:
                 return None
             return choose_rows(self._population.X.unique(dim=0), count, generator)
 
-        return revise(evidence.checks, audit, holds, draw, evidence.exact, generator)
+        return revise(evidence.checks, audit, holds, draw, evidence.exact, reach, generator)
 
     def log_density(self, U: Tensor) -> Tensor:
         """The unnormalised log density at `m x d` points."""

@@ -36,8 +36,8 @@ class SSMCMC:
     """
 
     size: int = 384
-    steps: int = 8
-    warmup: int = 768
+    steps: int = 6
+    warmup: int = 384
     chains: int = 384
     features: int = 128
     scouts: float = 0.1

@@ -14,10 +14,10 @@ from sale_botorch.models.belief import Probe
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.emulator.calls import Calls, Sensitivity
 from sale_botorch.models.emulator.emulator import Emulator
-from sale_botorch.models.emulator.focus import high_depth
 from sale_botorch.models.emulator.scouting import find_lead
 from sale_botorch.models.emulator.target import NUISANCE_SCALE
 from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
 
 # A path of the outputs mixes this many scalar paths, each with an error vector of its own.
@@ -91,6 +91,10 @@ class EmulatedBelief:
     @property
     def level(self) -> Tensor:
         return self.y.max() - high_depth(self.X.shape[-1])
+
+    @property
+    def climbing(self) -> bool:
+        return bool(self.summit.value > 3 + len(self.incumbent) / 2)
 
     @property
     def blind_spot(self) -> float:

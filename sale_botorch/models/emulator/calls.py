@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from sale_botorch.models.emulator.emulator import Emulator
-from sale_botorch.models.emulator.focus import Focus, high_depth
+from sale_botorch.models.emulator.focus import Focus
 from sale_botorch.models.emulator.target import Target
+from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
 
 # The likelihood is probed at this many calls, by steps of this share of a held-out error.

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sale_botorch.models.frame import high_depth
+
 # Calls within this many radii of a core call count in full.
 _REACH = 1.2
 # A call whose outputs moved this many times further than its point did is as good as far away.
@@ -16,11 +18,6 @@ _THINNEST = 0.3
 _RIDGE = 0.01
 # The core reaches this many times as deep as the posterior, to hold the slopes around it.
 _SHOULDERS = 2.0
-
-
-def high_depth(dim: int) -> float:
-    """Nats below the best value that hold all but a sliver of a posterior."""
-    return 10.0 + 2 * dim
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from sale_botorch._runtime import normal, seeded, uniform
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.emulator.calls import Calls
 from sale_botorch.models.emulator.emulator import Emulator, fit_scales, refitted
-from sale_botorch.models.emulator.focus import Focus, high_depth
+from sale_botorch.models.emulator.focus import Focus
 from sale_botorch.models.emulator.kernel import size
+from sale_botorch.models.frame import high_depth
 
 _CANDIDATES, _ASCENTS, _ASCENT_STEPS = 512, 2, 5
 # The search may waste this many calls, or this share of the others if that is more.
