@@ -108,8 +108,8 @@ def quasi_newton(
     high: Tensor,
     evaluations: int,
     tolerance: float,
-) -> Tensor:
-    """A local minimum in a box, by BFGS in a trust region, from an approximate Hessian.
+) -> tuple[Tensor, float]:
+    """A local minimum in a box and its value, by BFGS in a trust region, from a rough Hessian.
 
     On a GP's marginal likelihood this takes a third of the evaluations that L-BFGS-B does, since
     a few directions are millions of times stiffer than the rest. Coordinates should be of order 1.
@@ -143,7 +143,7 @@ def quasi_newton(
             elif change @ step > 0:
                 H = H + np.outer(change, change / (change @ step))
                 H -= np.outer(pushed, pushed / (pushed @ step))
-    return start.new_tensor(x)
+    return start.new_tensor(x), float(here.value)
 
 
 def _damped_step(g: np.ndarray, H: np.ndarray, radius: float) -> np.ndarray:

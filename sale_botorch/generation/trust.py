@@ -37,7 +37,7 @@ class ClimbAllocation:
         arrived: The probability after that.
     """
 
-    climbing: float = 0.8
+    climbing: float = 0.7
     arrived: float = 0.08
 
     def __post_init__(self) -> None:

@@ -97,6 +97,7 @@ class Algorithm:
             return self._state
         start = perf_counter()
         state, due = self._condition(self._state, data)
+        due = due and not state.resting(tolerance)
         if due := due or bool(state.checks and state.checks.complete(data)):
             state = self._refit(state, data)
         state = replace(state, domain=state.belief.domain(data, self._allowed))

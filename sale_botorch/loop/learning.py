@@ -65,7 +65,7 @@ class Learner:
                 stacklevel=2,
             )
             model = self.model(data, memory)
-        return freeze(model), {k: v.detach().clone() for k, v in model.named_parameters()}
+        return freeze(model), {k: v.detach().clone() for k, v in _learned(model).items()}
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
         """The BoTorch model of the finite values, on the unit cube or stretched over `bounds`."""
@@ -75,7 +75,7 @@ class Learner:
         low, high = bounds.to(data.X)
         X = torch.lerp(low, high, data.X)
         model = self.config.surrogate.build(X, data.y, data.noise_var, bounds, self.infer_noise)
-        for name, parameter in model.named_parameters():
+        for name, parameter in _learned(model).items():
             if name in memory:
                 parameter.data.copy_(memory[name])
         return model.eval()
@@ -88,3 +88,8 @@ class Learner:
         # In a climb a few calls outdate the fit, and the sample is of little use.
         ssmcmc = replace(config.ssmcmc, size=128, chains=128, steps=2, warmup=1)
         return replace(config, ssmcmc=ssmcmc, refresh=_IN_A_CLIMB)
+
+
+def _learned(model: Any) -> Memory:
+    notes = {name: value for name, value in model.named_buffers() if name == "started_at"}
+    return dict(model.named_parameters()) | notes

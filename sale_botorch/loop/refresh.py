@@ -47,8 +47,8 @@ class GrowingRefresh:
         surprise: A forecast that misses by this many standard deviations halves the interval.
     """
 
-    min_interval: int = 6
-    share: float = 1 / 12
+    min_interval: int = 7
+    share: float = 1 / 11
     leap: float = 10.0
     surprise: float = 5.0
 

@@ -13,6 +13,8 @@ from sale_botorch.models.domain import Domain
 from sale_botorch.results.checks import Checks
 
 _HYPERPARAMETER = "hyperparameter."
+# No refit improves an estimated TV this small by anything that a user would see.
+_EXACT = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class State:
     def belief(self) -> Belief:
         assert self.known is not None, "nothing has been fitted"
         return self.known
+
+    def resting(self, tolerance: float) -> bool:
+        """Whether a refresh can wait: no verdict is pending, and the fit is exact and holds."""
+        exact = max(self.review.tv_estimate, self.review.earlier_tv_estimate) < _EXACT
+        mean, value, sd = self.forecasts[-self.clock.since :].unbind(-1)
+        holds = 3 * self.clock.since < self.fitted and ((value - mean).abs() < 1 + 3 * sd).all()
+        return bool(exact and (self.review.checked or tolerance == 0) and holds)
 
     @classmethod
     def empty(cls, dim: int, device: torch.device) -> "State":

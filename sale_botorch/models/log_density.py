@@ -15,7 +15,7 @@ from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import one_thread
 from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
 from sale_botorch.models.family import Structure
-from sale_botorch.models.frame import high_level, read_frame
+from sale_botorch.models.frame import high_depth, high_level, read_frame
 from sale_botorch.models.kernel import FramedKernel
 from sale_botorch.models.map_fit import fit_map
 from sale_botorch.models.noise import INFERRED_LOG_NUGGET, add_log_parameter
@@ -26,6 +26,8 @@ _LOG_NUGGET = (math.log(5e-4), 2.0)
 # The slope can all but vanish where the trend is exact. It stays below a half, so that a very low
 # value still rules its place out.
 _LOG_SLOPE_SD, _SLOPES = 1.2, (1e-6, 0.5)
+# A fit tries a fresh start each time the values have grown this much, unless its slope is below this.
+_RESTART_GROWTH, _EXACT_SLOPE = 1.4, 1e-3
 # The shear of a `state_dict` from before the gain, unless the settings name another.
 _FORMER_SHEAR = 0.15
 
@@ -49,7 +51,7 @@ class Surrogate:
     bend: float = 0.8
     noise_slope: float = 0.07
     fit_points: int = 500
-    fit_iterations: int = 12
+    fit_iterations: int = 10
     gain: float = 0.45
 
     def __post_init__(self) -> None:
@@ -63,7 +65,12 @@ class Surrogate:
         return LogDensityGP(X, y, bounds, known, infer_noise=infer_noise, settings=self)
 
     def fit(self, model: Any, warm: bool) -> None:
-        fit_map(model, self.fit_points, self.fit_iterations * (1 if warm else 3))
+        steps, count = self.fit_iterations, len(model.train_targets)
+        # What a few early values suggested can be a local optimum that warm starts never leave.
+        again = warm and model.ripe and count >= _RESTART_GROWTH * model.started_at
+        fit_map(model, self.fit_points, steps * (1 if warm else 3), 2 * steps * bool(again))
+        if again or not warm:
+            model.started_at.fill_(count)
 
 
 class LogDensityGP(BoundedGP):
@@ -112,7 +119,17 @@ class LogDensityGP(BoundedGP):
             limits = min(least, middle), max(most, middle)
             add_log_parameter(noise, "log_slope", middle, _LOG_SLOPE_SD, like=X, limits=limits)
         self._settings = settings
+        # The number of values at the last fit that did not start warm.
+        self.register_buffer("started_at", X.new_zeros(()), persistent=False)
         self.to(X)
+
+    @property
+    def ripe(self) -> bool:
+        """Whether enough values are high to tell explanations apart, and none is exact yet."""
+        noise, dim = self.likelihood.noise_covar, self.bounds.shape[-1]
+        best = self.train_targets.max()
+        high = int((self.train_targets > best - high_depth(dim)).sum())
+        return high >= math.comb(dim + 2, 2) + 3 * dim and bool(noise.law().slope > _EXACT_SLOPE)
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """What `fit_gpytorch_mll` runs: the same objective by a quicker route, if none is asked."""

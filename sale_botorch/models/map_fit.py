@@ -15,7 +15,7 @@ from sale_botorch.models.noise import JITTER
 from sale_botorch.models.prior import Prior, lift, pad
 
 # Nats of log posterior: a smaller gain does not change which hyperparameters are plausible.
-_TOLERANCE = 0.2
+_TOLERANCE = 0.4
 
 
 class MapObjective:
@@ -151,10 +151,11 @@ class _Fit:
 
 
 @torch.no_grad()
-def fit_map(model: Any, max_points: int, iterations: int) -> None:
+def fit_map(model: Any, max_points: int, iterations: int, afresh: int = 0) -> None:
     """Maximise the marginal likelihood times the Gaussian priors, from the current parameters.
 
-    The search runs in prior standard deviations.
+    The search runs in prior standard deviations. A second one takes `afresh` steps from the prior
+    means, and wins if it ends lower.
     """
     objective, columns = MapObjective(model, max_points), []
     for module, name in objective.owners:
@@ -172,6 +173,9 @@ def fit_map(model: Any, max_points: int, iterations: int) -> None:
             lambda: curvature() * sd.outer(sd) + torch.diag(torch.ones_like(z)),
         )
 
-    z = quasi_newton(loss, *((x - mean) / sd for x in (start, low, high)), iterations, _TOLERANCE)
+    z, *box = ((x - mean) / sd for x in (start, low, high))
+    z, value = quasi_newton(loss, z, *box, iterations, _TOLERANCE)
+    if afresh and (other := quasi_newton(loss, 0 * z, *box, afresh, _TOLERANCE))[1] < value:
+        z = other[0]
     for name, value in objective.split(torch.clamp(mean + sd * z, low, high)).items():
         objective.parameters[name].copy_(value)
