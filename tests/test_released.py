@@ -1,9 +1,10 @@
-"""Programs written against release 89dff54, and the files that it wrote, keep working."""
+"""Programs written against earlier releases, and the files that those wrote, keep working."""
 
 import json
 import math
 import re
 import shutil
+from dataclasses import replace
 from importlib import import_module
 from inspect import Parameter, getattr_static, isfunction, signature
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 import torch
 
 import sale_botorch as sale
+from tests.fixtures import make_format2 as format2
 from tests.fixtures import make_released as released
 
 # Each module, its public names, and their members. A trailing = marks an optional argument.
@@ -360,3 +362,28 @@ def test_a_cobaya_folder_opens_whole_and_goes_on(files):
     # One more line may be the call that checks a stored value.
     assert calls.read_text().startswith(before) and calls.read_text().count("\n") in (23, 24)
     assert result.sample(2000, seed=0).mean(dim=0).tolist() == pytest.approx([1, -1], abs=0.15)
+
+
+@pytest.mark.parametrize("kind", ["scalar", "simulator"])
+def test_a_checkpoint_of_format_2_keeps_its_verdict_and_goes_on(kind, tmp_path):
+    folder = shutil.copytree(format2.FOLDER / kind, tmp_path / kind)
+    stored = sale.SALE.load(folder).result()
+    assert stored.converged
+    simulator = sale.Simulator(format2.line, format2.likelihood())
+    function, budget = format2.log_density if kind == "scalar" else simulator, len(stored.X) + 8
+    result = sale.infer(function, budget=budget, tolerance=0, checkpoint=folder, progress=False)
+    assert len(result.X) == budget and torch.equal(result.X[:-8], stored.X)
+    assert result.sample(2000, seed=0).mean(dim=0).tolist() == pytest.approx([1, -1], abs=0.1)
+
+
+def test_a_model_from_before_the_gain_predicts_as_it_did():
+    saved, (model, X) = torch.load(format2.FOLDER / "model.pt", weights_only=False), format2.model()
+    model.load_state_dict(saved["state"])
+    for loaded in (model, saved["whole"]):
+        torch.testing.assert_close(loaded.posterior(X).mean.detach(), saved["mean"])
+
+
+def test_the_default_parts_can_be_changed_as_they_always_could(instances):
+    policy = sale.Config().policy
+    assert 0 < replace(policy.allocation, spacing=5.0)(instances[sale.models.LogDensityGP]) < 1
+    assert replace(policy.optimisation, esa=sale.sampling.ESA()).esa.levels == 40

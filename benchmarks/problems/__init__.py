@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from benchmarks.problems import analytic, applied, bus, posteriordb, shapes, simulated
+from benchmarks.problems import analytic, applied, bus, larger, posteriordb, shapes, simulated
 from benchmarks.problems.base import Problem
 
 _ANALYTIC = (analytic.quartic, analytic.funnel, analytic.rosenbrock, analytic.bimodal)
@@ -25,6 +25,9 @@ _SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "logistic15": applied.logistic15,
     "pharmacokinetics": applied.pharmacokinetics,
     "supernovae": applied.supernovae,
+    "spectrum12": larger.spectrum12,
+    "clinics18": larger.clinics18,
+    "league24": larger.league24,
     "quartic4_flaky": lambda: replace(analytic.quartic(4), name="quartic4_flaky", failure_rate=0.1),
     "quartic4_noisy": lambda: replace(analytic.quartic(4), name="quartic4_noisy", noise=1.0),
 }

@@ -34,11 +34,13 @@ class CurvatureAllocation:
 
     def __post_init__(self) -> None:
         check_count(self, 1, "neighbours")
-        check_range(self, 1e-12, math.inf, "spacing")
+        check_range(self, 0, math.inf, "spacing")
         check_range(self, 0, 1, "cap")
 
     def __call__(self, model: Model | Belief) -> float:
         """The probability under the model as it is now."""
+        if self.spacing == 0:
+            return self.cap
         with torch.no_grad():
             belief = freeze(model) if isinstance(model, Model) else model
             values, vectors = stable_curvature(belief)

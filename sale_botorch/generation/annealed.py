@@ -11,9 +11,6 @@ from sale_botorch.models.paths import PathBasis
 from sale_botorch.sampling.ascent import ascend
 from sale_botorch.sampling.esa import ESA, run_esa, start_esa
 
-# The refinement does the last of the climbing, so a short, steep schedule serves as well.
-SHORT = ESA(levels=8, cooling=1.8, features=256, refine_iterations=15)
-
 
 @dataclass(frozen=True)
 class AnnealedObjective:

@@ -17,6 +17,8 @@ from sale_botorch.sampling.mixture import covariance_factor
 _FAR_LOWER, _TERCILES = 1.0, 9.0
 # A point is in the bulk if its density is within a nat of this quantile of the draws'.
 _TAIL = 0.01
+# Nats above the best call from which no call supports a draw.
+_HEADROOM = 3.0
 # A call this many sds away in each parameter is next to a point: it shares the fate of its place.
 NEXT_TO = 0.08
 # The odds that the first suspect is no accident.
@@ -92,6 +94,11 @@ class Audit:
     def floor(self) -> Tensor:
         """The log density above which a point is in the bulk."""
         return self.heights.kthvalue(int(_TAIL * len(self.sample)) + 1).values - 1
+
+    @cached_property
+    def unconfirmed(self) -> float:
+        """The share of draws far above every call, as in a funnel's neck. A result caps those."""
+        return float((self.heights > self.belief.best + _HEADROOM).to(self.sample).mean())
 
     @cached_property
     def _predicted(self) -> Tensor:

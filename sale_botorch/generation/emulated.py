@@ -83,9 +83,10 @@ class Scouting:
         belief = _emulated(situation.belief)
         high, k = int(belief.calls.high.sum()), belief.calls.U.shape[-1]
         known = high >= k + 3 and belief.sd(situation.sample).clamp_max(1).mean() < self.known
-        stayed, turn = high > _LONG_STAY * (k + 2), len(situation.taken) % 2 == 0
-        # A survey is dear, so one that has found nothing is not repeated at every call.
-        due = (known and (turn or searching(belief.calls))) or (stayed and turn)
+        stays = high / (_LONG_STAY * (k + 2))
+        # A survey is dear, so one that has found nothing is repeated ever more rarely.
+        turn = len(situation.taken) % (2 * max(int(stays), 1) ** 2) == 0
+        due = (known and (turn or searching(belief.calls))) or (stays > 1 and turn)
         lead = belief.lead if due else None
         if lead is not None and situation.domain.contains(lead[None]) and situation.is_new(lead):
             return lead

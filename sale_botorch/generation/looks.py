@@ -34,6 +34,12 @@ def about_suspects(audit: Audit, generator: Generator) -> Tensor:
     return torch.cat(points)
 
 
+def summit(audit: Audit) -> Tensor:
+    """The highest draw, if much of the mass lies above all the calls."""
+    wanted = audit.unconfirmed >= _WORTH_A_CALL
+    return audit.sample[audit.heights.argmax(0, keepdim=True)][: int(wanted)]
+
+
 def opposite_bounds(audit: Audit) -> Tensor:
     """Across the cube from mass that leans on a bound, as the other end of an angle would be."""
     sample, data, points = audit.sample, audit.data, [audit.sample[:0]]

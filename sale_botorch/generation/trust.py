@@ -3,16 +3,20 @@
 from dataclasses import dataclass
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
-from sale_botorch._checks import check_part, check_range
+from sale_botorch._checks import check_range
 from sale_botorch._minimise import minimise
 from sale_botorch._runtime import uniform
-from sale_botorch.generation.annealed import SHORT, AnnealedObjective
-from sale_botorch.generation.situation import Branch, Situation
+from sale_botorch.generation.allocation import CurvatureAllocation
+from sale_botorch.generation.annealed import AnnealedObjective
+from sale_botorch.generation.situation import Situation
 from sale_botorch.models.belief import Belief
 from sale_botorch.models.frame import read_frame
+from sale_botorch.models.freezing import freeze
 from sale_botorch.models.paths import PathBasis
+from sale_botorch.sampling.esa import ESA
 
 _FEATURES, _ITERATIONS, _TOLERANCE, _RETREAT_POINTS = 64, 15, 0.1, 8
 # Steps take turns on paths that stray from the mean by these shares. The second keeps the calls
@@ -29,41 +33,43 @@ _LONG_CLIMB, _SCAN_SHARE = 14, 0.3
 
 
 @dataclass(frozen=True)
-class ClimbAllocation:
-    """The BO probability, which is high until the calls have arrived at the posterior.
+class ClimbAllocation(CurvatureAllocation):
+    """A high BO probability until the calls have arrived at the posterior, and then a low one.
 
     Args:
+        neighbours, spacing, cap: The curvature rule, for after the climb. At a spacing of 0 it
+            always gives its cap.
         climbing: The probability while few calls are high, or the best value is still rising fast.
-        arrived: The probability after that.
     """
 
+    spacing: float = 0.0
+    cap: float = 0.08
     climbing: float = 0.7
-    arrived: float = 0.08
 
     def __post_init__(self) -> None:
-        check_range(self, 0, 1, "climbing", "arrived")
+        super().__post_init__()
+        check_range(self, 0, 1, "climbing")
 
-    def __call__(self, belief: Belief) -> float:
-        return self.climbing if belief.climbing else self.arrived
+    def __call__(self, model: Model | Belief) -> float:
+        belief = freeze(model) if isinstance(model, Model) else model
+        return self.climbing if belief.climbing else super().__call__(belief)
 
 
 @dataclass(frozen=True)
-class TrustClimb:
-    """The top of a path within a box about the best call, for as long as the run is climbing.
+class TrustClimb(AnnealedObjective):
+    """In a climb, the top of a path in a box about the best call. After it, the annealed objective.
 
     Args:
-        arrived: Chooses the BO branch's calls after that.
+        esa: The sampler's settings. The refinement does the last of the climbing, so a short, steep
+            schedule serves as well as the paper's.
     """
 
-    arrived: Branch = AnnealedObjective(SHORT)
-
-    def __post_init__(self) -> None:
-        check_part(self, "arrived", "choose")
+    esa: ESA = ESA(levels=8, cooling=1.8, features=256, refine_iterations=15)
 
     def choose(self, situation: Situation) -> Tensor | None:
         gp, generator = situation.gp, situation.generator
         if not situation.belief.climbing:
-            return self.arrived.choose(situation)
+            return super().choose(situation)
         (count, dim), start = gp.X.shape, gp.incumbent.clamp(0, 1)
         if count > _LONG_CLIMB * (dim + 1) and uniform(start, generator, 1) < _SCAN_SHARE:
             return _scan(situation, start)

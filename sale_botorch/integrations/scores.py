@@ -38,15 +38,9 @@ _BLOCK = 2**22
 
 def score_for(policy: Policy, belief: Any, sample: Tensor, pending: Tensor, seed: int) -> Score:
     """The score of the points that follow `pending`. A subclass of a branch only names points."""
-    paths = type(_optimiser(policy)) in (AnnealedObjective, ThompsonSearch, PathClimb)
+    paths = type(policy.optimisation) in (AnnealedObjective, TrustClimb, ThompsonSearch, PathClimb)
     lessons = type(_reducer(policy)) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
     return (_Worth if paths and lessons else _Nearness)(policy, belief, sample, pending, seed)
-
-
-def _optimiser(policy: Policy) -> Branch:
-    """The BO branch, without the trust region, whose place the expected posterior's reach takes."""
-    branch = policy.optimisation
-    return branch.arrived if type(branch) is TrustClimb else branch
 
 
 def _reducer(policy: Policy) -> Branch:

@@ -21,8 +21,9 @@ from sale_botorch.models.paths import PathBasis, mean_curvature
 _SCREEN_POINTS = 256
 _ERROR_FEATURES = 256
 # Forecasts miss part of the error, since calls go where the GP knows that it is unsure and not
-# where it is confidently wrong. On the benchmarks that part is about the GP's own spread.
-_BLIND_SPOT = 1.0
+# where it is confidently wrong. On the benchmarks that part falls as the calls per parameter grow,
+# and equals the GP's own spread at this many.
+_CALLS_TO_TRUST = 20
 # A verdict needs this many high values, and two more a parameter. However exact the fit is, fewer
 # could all have missed a hole in the posterior.
 _WITNESSES = 12
@@ -46,7 +47,7 @@ class GPBelief(FrozenGP):
 
     @property
     def blind_spot(self) -> float:
-        return _BLIND_SPOT
+        return _CALLS_TO_TRUST * self.X.shape[-1] / len(self.X)
 
     @cached_property
     def mature(self) -> bool:

@@ -21,6 +21,8 @@ _UNSEEN_IN_EVIDENCE = 2.1
 _SUPPORTED_SD = 2.0
 # The share of a belief's blind spot that is left once plain draws have come out as predicted.
 _STILL_BLIND = 0.25
+# A draw above the result's cap stands for about this many that the cap has kept out.
+_CAPPED = 2.0
 
 
 class Accuracy(NamedTuple):
@@ -72,6 +74,7 @@ def estimate_accuracy(audit: Audit, forecasts: Tensor, generator: Generator) -> 
     shifts = _UNSEEN_IN_EVIDENCE * ((widening * errors).logsumexp(-1) - math.log(len(sample)))
     sd = (errors - errors.median(-1, keepdim=True).values).std(0)
     astray = float(audit.domain.doubt(sample).mean()) + audit.suspects.mass
+    astray += _CAPPED * audit.unconfirmed
 
     def tv(blind_spot: float) -> float:
         return min(float((sd * (widening + blind_spot) / math.sqrt(8)).erf().mean()) + astray, 1.0)

@@ -173,7 +173,8 @@ def revise(
     sd, nothing = float(belief.sd(sample).median()), sample[:0]
     bounds = looks.opposite_bounds(audit) if sd < _FOR_BOUNDS else nothing
     suspects = looks.about_suspects(audit, generator) if sd < _FOR_SUSPECTS else nothing
-    urgent = torch.cat([bounds, suspects])
+    summit = looks.summit(audit) if sd < _FOR_BOUNDS else nothing
+    urgent = torch.cat([bounds, suspects, summit])
     twin = looks.twin(audit, sd, generator) if exact and sd < _FOR_TWINS else nothing
     searching = reach > 0 and sd < _FOR_MODES and not belief.climbing
     far = modes.outposts(audit, reach) if searching else nothing

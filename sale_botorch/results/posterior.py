@@ -18,6 +18,7 @@ from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frame import high_level
 from sale_botorch.models.freezing import freeze
+from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.support import SupportGuard, guarded_mean
 from sale_botorch.results.accuracy import Accuracy, estimate_accuracy
@@ -174,10 +175,13 @@ class SurrogatePosterior:
     def converged(self, tolerance: float) -> bool:
         """Whether the estimate is below `tolerance`, and plain draws have borne it out.
 
-        Where no draws can be asked for, it must have been below it some evaluations ago too.
+        Where no checks can be asked for, it must have been below it some evaluations ago too, and
+        a GP needs enough values to fit one mode exactly and to have come upon another.
         """
-        checks = self._evidence.checks
+        checks, (count, dim) = self._evidence.checks, self._belief.X.shape
         if checks is None:
+            if isinstance(self._belief, GPBelief) and count < dim**2 + 10 * dim + 14:
+                return False
             steady = not self._evidence.earlier_tv >= tolerance and self.tv_estimate < tolerance
         else:
             steady = checks.round == Round.PASSED and self._borne_out(tolerance)

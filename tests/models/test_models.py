@@ -43,9 +43,10 @@ def test_the_quick_objective_and_gradient_are_gpytorchs():
     objective = MapObjective(model, 100)
     for parameter in model.parameters():
         parameter.data += 0.1
-    value, gradient = objective()
+    parameters = list(objective.parameters.values())
+    value, gradient, _ = objective(torch.cat([p.detach().flatten() for p in parameters]))
     expected = log_prior(model) - log_posterior(model)
-    slopes = torch.autograd.grad(expected, objective.parameters)
+    slopes, gradient = torch.autograd.grad(expected, parameters), gradient()
     assert len(objective.parameters) == len(list(model.parameters()))
     torch.testing.assert_close(value, expected.detach(), rtol=1e-6, atol=0)
     torch.testing.assert_close(
