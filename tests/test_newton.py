@@ -1,6 +1,8 @@
 import pytest
 import torch
+from scipy.optimize import lsq_linear
 
+from sale_botorch._minimise import Evaluation, quasi_newton
 from sale_botorch._newton import newton
 
 CENTRE = torch.tensor([0.3, 0.6, 0.5], dtype=torch.float64)
@@ -33,3 +35,17 @@ def test_it_stops_short_of_zero_density():
 @pytest.mark.parametrize("value", [0.0, -torch.inf])
 def test_it_stays_where_nothing_shows_the_way(value):
     assert torch.equal(newton(lambda U: 0 * U[:, 0] + value, START, SCALE).point, START)
+
+
+@pytest.mark.parametrize("ceiling", [1.0, 0.45])
+def test_quasi_newton_ends_where_scipy_does_from_a_rough_curvature(ceiling):
+    def loss(x):
+        stiffness = ROOT.T @ ROOT
+        rough = 2 * stiffness + torch.eye(3)
+        return Evaluation(-ridge(x), lambda: stiffness @ (x - CENTRE), lambda: rough)
+
+    low, high = torch.zeros_like(START), torch.full_like(START, ceiling)
+    x, value = quasi_newton(loss, START, low, high, 60, 1e-9)
+    theirs = lsq_linear(ROOT.numpy(), (ROOT @ CENTRE).numpy(), (0, ceiling), method="bvls")
+    assert x.tolist() == pytest.approx(theirs.x, abs=1e-3)
+    assert value == pytest.approx(theirs.cost, abs=1e-4)

@@ -129,8 +129,8 @@ class OutputLearner(Learner):
         if isinstance(stopping, ErrorStopping):
             # An emulator searches for other modes by its outputs, which say far more.
             stopping = replace(stopping, reach=0.0)
-        parts = {"ssmcmc": ssmcmc, "policy": own.policy, "refresh": refresh, "stopping": stopping}
-        return replace(self.config, **parts)
+        config = replace(self.config, stopping=stopping)
+        return replace(config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)
 
 
 def _emulator_part(memory: Memory) -> tuple[Tensor, Tensor]:

@@ -54,8 +54,8 @@ def _mass_rank(U: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     (count, dim), (ranked, order) = U.shape, y.sort(descending=True, stable=True)
     if count <= 2 * dim + 2:
         return ranked[0], 0 * ranked[0]
-    sizes = sorted({round(size) for size in np.geomspace(2 * dim + 2, count, _MASS_RANKS)})
-    sizes, Z = torch.tensor(sizes, device=U.device), U[order] - U[order[0]]
+    ranks = sorted({round(size) for size in np.geomspace(2 * dim + 2, count, _MASS_RANKS)})
+    sizes, Z = torch.tensor(ranks, device=U.device), U[order] - U[order[0]]
     shares = (torch.arange(count, device=U.device) < sizes[:, None]).to(U) / sizes[:, None]
     means = (shares @ Z).unsqueeze(-1)
     scatter = (Z.mT * shares.unsqueeze(1)) @ Z - means * means.mT

@@ -26,7 +26,7 @@ _LOG_NUGGET = (math.log(5e-4), 2.0)
 # The slope can all but vanish where the trend is exact. It stays below a half, so that a very low
 # value still rules its place out.
 _LOG_SLOPE_SD, _SLOPES = 1.2, (1e-6, 0.5)
-# A fit tries a fresh start each time the values have grown this much, unless its slope is below this.
+# A fit tries a fresh start once the values have grown this much, unless its slope is this small.
 _RESTART_GROWTH, _EXACT_SLOPE = 1.4, 1e-3
 # The shear of a `state_dict` from before the gain, unless the settings name another.
 _FORMER_SHEAR = 0.15

@@ -173,9 +173,9 @@ def fit_map(model: Any, max_points: int, iterations: int, afresh: int = 0) -> No
             lambda: curvature() * sd.outer(sd) + torch.diag(torch.ones_like(z)),
         )
 
-    z, *box = ((x - mean) / sd for x in (start, low, high))
-    z, value = quasi_newton(loss, z, *box, iterations, _TOLERANCE)
-    if afresh and (other := quasi_newton(loss, 0 * z, *box, afresh, _TOLERANCE))[1] < value:
-        z = other[0]
+    z, lower, upper = ((x - mean) / sd for x in (start, low, high))
+    starts = [(z, iterations)] + [(0 * z, afresh)] * bool(afresh)
+    ends = [quasi_newton(loss, z, lower, upper, steps, _TOLERANCE) for z, steps in starts]
+    z, _ = min(ends, key=lambda end: end[1])
     for name, value in objective.split(torch.clamp(mean + sd * z, low, high)).items():
         objective.parameters[name].copy_(value)

@@ -67,3 +67,22 @@ def test_pieces_keep_to_bounds_that_leave_the_best_point_out(generator):
     result = sale.Result.from_model(model, bounds)
     X = torch.cat([X, annealed, result.sample(500), result.mode.unsqueeze(0)])
     assert ((bounds[0] <= X) & (bounds[1] >= X)).all() and banana(X).max() < 36
+
+
+def test_an_unknown_noise_scale_is_learned_in_few_calls():
+    def function(x):
+        return -12 * np.log(x[2]) - (9 + 12 * (x[0] - 1) ** 2 + 30 * x[1] ** 2) / (2 * x[2] ** 2)
+
+    result = run(function, {"a": (-20, 20), "b": (-20, 20), "sigma": (0.1, 10)})
+    # With a and b integrated out, 9 / σ² is χ² with 9 degrees of freedom.
+    squares = 9 / result.sample(4000, seed=0)[:, 2].square()
+    assert result.converged and stats.kstest(squares, stats.chi2(9).cdf).statistic < 0.04
+
+
+def test_the_neck_of_a_funnel_is_not_cut_off():
+    def function(x):
+        return -4 * np.log(x[0]) - x[1:] @ x[1:] / (2 * x[0] ** 2) - x[0]
+
+    result = run(function, [(0.01, 6)] + [(-25, 25)] * 4, budget=200)
+    scale = result.sample(4000, seed=0)[:, 0]
+    assert stats.kstest(scale, stats.expon(0.01).cdf).statistic < 0.08
