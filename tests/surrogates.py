@@ -32,9 +32,10 @@ def make(kind, n=14):
     """A model of `banana`. Ours are fitted; stock ones keep sensible starting values."""
     X = points(n)
     Y = banana(X)
-    if kind == "default":
-        model = LogDensityGP(X, Y, BOUNDS)
-        Surrogate().fit(model, warm=False)
+    if kind in ("default", "no_gain"):
+        settings = Surrogate() if kind == "default" else Surrogate(gain=0)
+        model = LogDensityGP(X, Y, BOUNDS, settings=settings)
+        settings.fit(model, warm=False)
     elif kind.startswith("paper"):
         nu = 2.5 if kind == "paper_matern" else None
         model = PaperGP(X, Y, BOUNDS, settings=PaperSurrogate(nu=nu))

@@ -371,7 +371,8 @@ def test_a_checkpoint_of_format_2_keeps_its_verdict_and_goes_on(kind, tmp_path):
     assert stored.converged
     simulator = sale.Simulator(format2.line, format2.likelihood())
     function, budget = format2.log_density if kind == "scalar" else simulator, len(stored.X) + 8
-    result = sale.infer(function, budget=budget, tolerance=0, checkpoint=folder, progress=False)
+    options = {"tolerance": 0, "checkpoint": folder, "progress": False}
+    result = sale.infer(function, format2.BOX, budget=budget, **options)
     assert len(result.X) == budget and torch.equal(result.X[:-8], stored.X)
     assert result.sample(2000, seed=0).mean(dim=0).tolist() == pytest.approx([1, -1], abs=0.1)
 

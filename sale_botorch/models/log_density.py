@@ -28,6 +28,8 @@ _LOG_NUGGET = (math.log(5e-4), 2.0)
 _LOG_SLOPE_SD, _SLOPES = 1.2, (1e-6, 0.5)
 # A fit tries a fresh start once the values have grown this much, unless its slope is this small.
 _RESTART_GROWTH, _EXACT_SLOPE = 1.4, 1e-3
+# Nats. A run refits often from where it was, but a user's one fit must get there by itself.
+_FINE_TOLERANCE = 0.02
 # The shear of a `state_dict` from before the gain, unless the settings name another.
 _FORMER_SHEAR = 0.15
 
@@ -138,7 +140,8 @@ class LogDensityGP(BoundedGP):
             return super().custom_fit(mll, **options)
         mll.train()
         with one_thread():
-            self._settings.fit(self, warm=False)
+            steps = 6 * self._settings.fit_iterations
+            fit_map(self, self._settings.fit_points, steps, tolerance=_FINE_TOLERANCE)
         return mll.eval()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:

@@ -151,11 +151,13 @@ class _Fit:
 
 
 @torch.no_grad()
-def fit_map(model: Any, max_points: int, iterations: int, afresh: int = 0) -> None:
+def fit_map(
+    model: Any, max_points: int, iterations: int, afresh: int = 0, tolerance: float = _TOLERANCE
+) -> None:
     """Maximise the marginal likelihood times the Gaussian priors, from the current parameters.
 
     The search runs in prior standard deviations. A second one takes `afresh` steps from the prior
-    means, and wins if it ends lower.
+    means, and wins if it ends lower. Each ends once a step promises less than `tolerance` nats.
     """
     objective, columns = MapObjective(model, max_points), []
     for module, name in objective.owners:
@@ -175,7 +177,7 @@ def fit_map(model: Any, max_points: int, iterations: int, afresh: int = 0) -> No
 
     z, lower, upper = ((x - mean) / sd for x in (start, low, high))
     starts = [(z, iterations)] + [(0 * z, afresh)] * bool(afresh)
-    ends = [quasi_newton(loss, z, lower, upper, steps, _TOLERANCE) for z, steps in starts]
+    ends = [quasi_newton(loss, z, lower, upper, steps, tolerance) for z, steps in starts]
     z, _ = min(ends, key=lambda end: end[1])
     for name, value in objective.split(torch.clamp(mean + sd * z, low, high)).items():
         objective.parameters[name].copy_(value)

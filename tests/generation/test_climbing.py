@@ -20,7 +20,7 @@ from tests.surrogates import BOUNDS, make, points
 SEARCHES = [ConfidenceBoundSearch, LogNormalEntropySearch, LogNormalVarianceSearch, ThompsonSearch]
 
 
-@pytest.mark.parametrize("kind", ["default", "paper", "stock_known_matern"])
+@pytest.mark.parametrize("kind", ["no_gain", "paper", "stock_known_matern"])
 @pytest.mark.parametrize("search", SEARCHES)
 def test_closed_form_slopes_are_those_of_the_acquisition_function(search, kind, generator):
     gp = freeze(make(kind), BOUNDS)
@@ -30,6 +30,11 @@ def test_closed_form_slopes_are_those_of_the_acquisition_function(search, kind, 
     (values, gradients), (expected, slopes) = slope(U), by_autograd(acquisition, gp, U)
     torch.testing.assert_close(values - values[0], expected - expected[0], atol=1e-5, rtol=1e-5)
     torch.testing.assert_close(gradients, slopes, atol=1e-4, rtol=1e-4)
+
+
+def test_a_gain_leaves_the_slopes_of_the_variance_to_autograd(generator):
+    gp = freeze(make("default"), BOUNDS)
+    assert slope_of(LogNormalEntropySearch().acquisition(gp, generator), gp).func is by_autograd
 
 
 @pytest.mark.parametrize("reasons", [[], ["SciPy is too new"]])
