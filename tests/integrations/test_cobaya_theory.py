@@ -45,6 +45,10 @@ class Line(cobaya.Theory):
     def get_ragged(self):
         return np.append(self.current_state["line"], np.zeros(len(CALLS) // 4))
 
+    def get_Cl(self):
+        padded = self.get_ragged()
+        return {"ell": np.arange(len(padded)), "tt": padded}
+
 
 def compare(line, shift):
     return -0.5 * np.sum((line[:120] + shift - DATA) ** 2) / 0.5**2
@@ -109,6 +113,20 @@ def test_the_products_are_emulated_and_a_stopped_run_resumes(tmp_path):
     np.testing.assert_allclose(draws["chi2__sum"], (X @ [10, 10, 0] - 17.5) ** 2, atol=0.1)
     twin = pickle.loads(pickle.dumps(result))
     np.testing.assert_allclose(twin.log_prob(X[:3]), result.log_prob(X[:3]))
+
+
+def spectrum(_self, shift):
+    given = _self.provider.get_Cl()
+    assert len(given["ell"]) == len(given["tt"])
+    return compare(given["tt"], shift)
+
+
+def test_spectra_that_run_on_past_the_required_multipole_are_emulated():
+    info = make_info(spectrum, budget=10)
+    info["likelihood"]["one_curve"]["requires"] = {"Cl": {"tt": 119}}
+    result = cobaya.run(info)[1].products()["result"]
+    assert len(CALLS) >= 8, "the spectrum's length has changed twice"
+    assert result.outputs[PRODUCTS].shape == (len(CALLS), 120)
 
 
 def function(_self, shift):

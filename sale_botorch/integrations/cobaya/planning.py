@@ -12,7 +12,7 @@ from cobaya.model import Model
 
 from sale_botorch.integrations.cobaya.calls import Call, Host, Point
 from sale_botorch.integrations.cobaya.emulation import Replay, Theories, record
-from sale_botorch.integrations.cobaya.products import Template, Unfit, arrays, describe
+from sale_botorch.integrations.cobaya.products import Template, Unfit, arrays, as_required, describe
 from sale_botorch.likelihoods.layout import MAX_OUTPUTS
 from sale_botorch.storage.files import replace_file
 
@@ -77,7 +77,9 @@ def plan(
 
 def _lean_replay(host: Host, x: np.ndarray, call: Call, products: dict[str, Any]) -> Replay:
     """A replay that leaves out the long arrays without which the likelihoods give the same."""
-    shape = "dict", [(request, describe(part, request)) for request, part in products.items()]
+    required = [each for given in host.model.requested().values() for each in given]
+    parts = {request: as_required(part, request, required) for request, part in products.items()}
+    shape = "dict", [(request, describe(part, request)) for request, part in parts.items()]
     unread: list[Any] = []
     for path in [path for path, size in arrays(shape) if math.prod(size) >= _LONG_ARRAY]:
         trial = Template(shape, [*unread, path])

@@ -1,7 +1,7 @@
 """What theories give likelihoods: recorded from a real call, and served again from numbers."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from sale_botorch.evaluation.outages import Outage
 
 # A product's structure as plain literals: a kind, then what that kind needs.
 Shape = tuple[Any, ...]
+# Spectra by multipole. CAMB gives more of them than were required, and how many more varies.
+_SPECTRA = ("get_Cl(", "get_unlensed_Cl(", "get_lensed_scal_Cl(")
 
 
 class Unfit(Outage):
@@ -53,6 +55,17 @@ def _word(argument: Any) -> str:
     if isinstance(argument, list | tuple):
         return f"[{', '.join(map(_word, argument))}]"
     return repr(argument.tolist() if isinstance(argument, np.ndarray | np.generic) else argument)
+
+
+def as_required(product: Any, request: str, requirements: Iterable[tuple[str, Any]]) -> Any:
+    """Spectra up to the highest multipole that any requirement names, or else the same product."""
+    if not (request.startswith(_SPECTRA) and isinstance(product, Mapping)):
+        return product
+    asked = [top for name, top in requirements if request.startswith(f"get_{name}(") and top]
+    if not asked:
+        return product
+    end = int(max(max(top.values()) for top in asked)) + 1
+    return {key: part[:end] if np.ndim(part) == 1 else part for key, part in product.items()}
 
 
 def describe(product: Any, request: str) -> Shape:
@@ -116,6 +129,8 @@ class Template:
             try:
                 for key in path:
                     part = part[key]
+                if len(size) == 1 and path[0].startswith(_SPECTRA):
+                    part = part[: size[0]]
                 parts.append(np.asarray(part, dtype=float).ravel())
             except (LookupError, TypeError, ValueError):
                 raise Unfit(f"{path[0]} changes its form from call to call") from None
