@@ -172,5 +172,5 @@ def supernovae() -> Problem:
     }
     reference = partial(mcmc_reference, start=truth, sweeps=500)
     return Problem(
-        "supernovae", box, lambda X: normal_sum(y, *magnitudes(X)), reference, held_out=True
+        "supernovae", box, lambda X: normal_sum(y, *magnitudes(X)), reference
     )

@@ -72,7 +72,7 @@ class Scouting:
         known: The bulk is known once the log density's mean sd over it is below this many nats.
     """
 
-    branch: Branch = VarianceReduction(tilt=0.0, survey=0.0)
+    branch: Branch = VarianceReduction(tilt=0.0)
     known: float = 0.08
 
     def __post_init__(self) -> None:

@@ -70,12 +70,13 @@ class VarianceReduction:
         stretch: Half of the candidates are moved out from the centre by a factor up to this.
             Points around the bulk pin down its shape better than points within it.
         survey: Once the bulk is known well, this share of calls looks further out for other mass,
-            and twice this share once it is known almost exactly.
+            and twice this share once it is known almost exactly. A run has its own search for
+            other modes, so this is for a loop that has none.
     """
 
     tilt: float = 0.35
     stretch: float = 1.6
-    survey: float = 0.3
+    survey: float = 0.0
 
     def __post_init__(self) -> None:
         check_range(self, 0, 1, "tilt", "survey")

@@ -97,8 +97,8 @@ class Algorithm:
             return self._state
         start = perf_counter()
         state, due = self._condition(self._state, data)
-        due = due and not state.resting(tolerance)
-        if due := due or bool(state.checks and state.checks.complete(data)):
+        wanted = state.checks and state.checks.due(data, state.review.tv_estimate, tolerance)
+        if due := (due and not state.resting(tolerance)) or bool(wanted):
             state = self._refit(state, data)
         state = replace(state, domain=state.belief.domain(data, self._allowed))
         fitted = perf_counter()

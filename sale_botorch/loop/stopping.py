@@ -41,7 +41,7 @@ class ErrorStopping:
     """Stop once the estimated error is below the tolerance, and plain draws bear that out.
 
     Args:
-        reach: Calls look for other modes this many sds out along each parameter. 0 makes no search.
+        reach: Calls look for other modes this many sds out. 0 spares them, and those at the rim.
     """
 
     reach: float = 6.0

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Generator, Tensor
 
-from sale_botorch.generation import looks, modes
+from sale_botorch.generation import looks, modes, rim
 from sale_botorch.generation.audit import Audit
 from sale_botorch.models.observations import Observations
 
@@ -22,10 +22,14 @@ _FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS, _FOR_MODES = 10.0, 0.6, 0.3, 0.3
 _GUESSES = 3
 # Before a round, up to so many calls go to gaps that hold more than this mass.
 _GAP_MASS, _GAP_CALLS = 0.14, 3
+# The same for open sides. And up to so many calls after each refresh go to the posterior's tips.
+_SIDE_MASS, _SIDE_CALLS, _TIP_CALLS = 0.1, 3, 2
+# Within this many tolerances a refresh comes after so many calls, or this share of all calls.
+_NEAR, _SOON = 5.0, (4, 1 / 15)
 # A noisy value came out as predicted if within this many sds.
 _NOISE_SDS = 2.5
 # A value near the top is a surprise if it misses by this many nats, and by this many sds.
-_SURPRISE_NATS, _SURPRISE_SDS = 1.0, 5.0
+_SURPRISE_NATS, _SURPRISE_SDS = 1.0, 2.5
 # A call is the planned one if it lies this many of the sample's sds from it, at most.
 _SAME = 2e-3
 
@@ -108,6 +112,12 @@ class Checks:
         """Whether a round is open, and all its draws have come back."""
         return self.round == Round.OPEN and bool(self._back(data).any(-1).all())
 
+    def due(self, data: Observations, estimate: float, tolerance: float) -> bool:
+        """Whether to refresh now: a round is complete, or the time for one may have come."""
+        waited = len(data) - self.planned >= max(_SOON[0], _SOON[1] * len(data))
+        idle = self.round in (Round.NONE, Round.MISSED)
+        return (idle and waited and estimate < _NEAR * tolerance) or self.complete(data)
+
     def _back(self, data: Observations) -> Tensor:
         return self._same(self.draws, data.X[self.drawn :])
 
@@ -181,7 +191,8 @@ def revise(
     guessed = checks.guessed if checks else 0
     patient = searching and guessed < _GUESSES + sample.shape[-1] // 2
     guess = modes.other_mode(audit, generator) if patient else nothing
-    ahead, guessed = torch.cat([urgent, twin, far, guess]), guessed + len(guess)
+    tips = rim.tips(audit, _TIP_CALLS, generator) if searching and exact else nothing
+    ahead, guessed = torch.cat([urgent, twin, tips, far, guess]), guessed + len(guess)
     ahead = ahead[audit.domain.permits(ahead)] if len(ahead) else ahead
     fresh = Checks(ahead, nothing, nothing[:, 0], sample.std(0), len(data), guessed=guessed)
     if checks is not None and checks.round in (Round.OPEN, Round.PASSED):
@@ -196,12 +207,13 @@ def revise(
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])
     if (draws := draw(count)) is None:
         return fresh
-    calls = audit.whiten(data.X[~audit.unexplained])
+    sides = rim.open_sides(audit, draws, _SIDE_MASS, _SIDE_CALLS * searching)
+    calls = audit.whiten(torch.cat([data.X[~audit.unexplained], sides]))
     gaps = sample[looks.gaps(audit.whiten(sample), calls, _GAP_MASS, _GAP_CALLS)]
     predicted = audit.predict(draws) + belief.offset
     return replace(
         fresh,
-        looks=torch.cat([ahead, gaps]),
+        looks=torch.cat([ahead, gaps, sides]),
         draws=draws,
         predicted=predicted.masked_fill(audit.domain.doubt(draws) > 0.05, torch.nan),
         drawn=len(data),

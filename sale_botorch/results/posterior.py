@@ -199,7 +199,7 @@ class SurrogatePosterior:
         self, audit: Audit, hoped: Accuracy, tolerance: float, reach: float, generator: Generator
     ) -> Checks:
         """The checks to make now. `audit` and `hoped` rest on a cheaper sample than our own."""
-        evidence = self._evidence
+        evidence, belief = self._evidence, self._belief
 
         def holds(checks: Checks) -> bool:
             if checks.round == Round.OPEN:
@@ -210,7 +210,9 @@ class SurrogatePosterior:
         def draw(count: int) -> Tensor | None:
             gain = min(math.sqrt(evidence.earlier_tv / max(hoped.tv, 1e-9)), _MOST_GAIN)
             limit = tolerance * max(gain, 1.0)
-            promising = hoped.checked_tv < _PROMISING * limit and self._belief.mature
+            # A GP lacks only high calls to be mature, and the draws will be such calls.
+            arrived = not belief.climbing if isinstance(belief, GPBelief) else belief.mature
+            promising = hoped.checked_tv < _PROMISING * limit and arrived
             if not (promising and self.accuracy.checked_tv < _READY * limit):
                 return None
             return choose_rows(self._population.X.unique(dim=0), count, generator)

@@ -16,7 +16,7 @@ from sale_botorch.integrations.cobaya.products import Template, Unfit, arrays, a
 from sale_botorch.likelihoods.layout import MAX_OUTPUTS
 from sale_botorch.storage.files import replace_file
 
-# A run tries the likelihoods on about this many predictions. `benchmarks.hosts` counts them.
+# A run tries the likelihoods on at least about this many predictions, as `benchmarks.hosts` counts.
 REPLAYS = 200_000
 # Seconds of replays that are accepted even where they save none, for the calls that they save.
 _ALLOWANCE = 120.0
