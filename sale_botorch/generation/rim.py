@@ -17,6 +17,8 @@ _HOPE = 5.0
 _TIP_SDS = (0.3, 1.0)
 # The search moves so many draws so many times, by up to this share of the way between two others.
 _SEEKERS, _ROUNDS, _STEP = 96, 10, 0.3
+# A call is high if it is above this quantile of the draws. A lower one may lie past a step.
+_HIGH = 0.1
 
 
 def tips(audit: Audit, most: int, generator: Generator) -> Tensor:
@@ -46,21 +48,17 @@ def tips(audit: Audit, most: int, generator: Generator) -> Tensor:
     return torch.cat(points)
 
 
-def open_sides(audit: Audit, planned: Tensor, mass: float, most: int) -> Tensor:
-    """A draw from each half-space with over `mass` and no call in the bulk: room for a step."""
+def open_side(audit: Audit, mass: float) -> Tensor:
+    """A draw from the fullest half-space with no high call, if it holds over `mass`."""
     Z, X = audit.whiten(audit.sample), audit.data.X
-    axes = audit.sample - audit.sample.mean(0)
-    normals = torch.cat([Z, *(sign * torch.linalg.lstsq(Z, axes).solution.mT for sign in (1, -1))])
-    calls = audit.whiten(torch.cat([X[audit.predict(X) > audit.floor], planned]))
-    along, points = normals @ Z.mT, [planned[:0]]
-    beyond = along > (normals @ calls.mT).amax(-1, keepdim=True)
-    while len(points) <= most:
-        count, side = beyond.sum(-1).max(0)
-        if count <= mass * len(Z):
-            break
-        # The draw nearest to the middle of that mass.
-        distances = (Z - Z[beyond[side]].mean(0)).norm(dim=-1)
-        row = distances.masked_fill(~beyond[side], torch.inf).argmin()
-        points.append(audit.sample[row].unsqueeze(0))
-        beyond &= along > along[:, row].unsqueeze(-1)
-    return torch.cat(points)
+    calls = audit.whiten(X[audit.predict(X) > audit.heights.quantile(_HIGH)])
+    # The planes that are tried face a draw, or either end of a parameter.
+    axes = torch.linalg.lstsq(Z, audit.sample - audit.sample.mean(0)).solution.mT
+    normals = torch.cat([Z, axes, -axes])
+    reached = (normals @ torch.cat([calls, 0 * Z[:1]]).mT).amax(-1, keepdim=True)
+    beyond = normals @ Z.mT > reached
+    beyond = beyond[beyond.sum(-1).argmax()]
+    if beyond.sum() <= mass * len(Z):
+        return audit.sample[:0]
+    distances = (Z[beyond] - Z[beyond].mean(0)).norm(dim=-1)
+    return audit.sample[beyond][distances.argmin(0, keepdim=True)]

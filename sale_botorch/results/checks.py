@@ -22,8 +22,11 @@ _FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS, _FOR_MODES = 10.0, 0.6, 0.3, 0.3
 _GUESSES = 3
 # Before a round, up to so many calls go to gaps that hold more than this mass.
 _GAP_MASS, _GAP_CALLS = 0.14, 3
-# The same for open sides. And up to so many calls after each refresh go to the posterior's tips.
-_SIDE_MASS, _SIDE_CALLS, _TIP_CALLS = 0.1, 3, 2
+# The same for open sides, after it. And up to so many calls after each refresh go to the tips.
+_SIDE_MASS, _SIDE_CALLS, _TIP_CALLS = 0.04, 4, 2
+# One or two parameters are fitted exactly by so few calls that a small hole would be missed. So
+# they get up to this many calls each, for gaps with this mass.
+_FEW_CALLS, _SMALL_GAP_MASS = 20, 0.06
 # Within this many tolerances a refresh comes after so many calls, or this share of all calls.
 _NEAR, _SOON = 5.0, (4, 1 / 15)
 # A noisy value came out as predicted if within this many sds.
@@ -116,7 +119,13 @@ class Checks:
         """Whether to refresh now: a round is complete, or the time for one may have come."""
         waited = len(data) - self.planned >= max(_SOON[0], _SOON[1] * len(data))
         idle = self.round in (Round.NONE, Round.MISSED)
-        return (idle and waited and estimate < _NEAR * tolerance) or self.complete(data)
+        over = self.complete(data) and self.next_point(data, data.X[:0]) is None
+        return over or (idle and waited and estimate < _NEAR * tolerance)
+
+    def calls_since_draws(self, data: Observations) -> int:
+        """The calls that came back after the last draw of a complete round."""
+        back = self._back(data)
+        return back.shape[-1] - 1 - int(back.max(-1).indices.max())
 
     def _back(self, data: Observations) -> Tensor:
         return self._same(self.draws, data.X[self.drawn :])
@@ -202,20 +211,33 @@ def revise(
         if not holds(checks):
             return replace(kept, round=Round.MISSED)
         if len(urgent) == 0 and checks.counted(data):
-            # A round that stays open brings a refresh after each call, until no guess is left.
+            if searching and not len(guess) and checks.round == Round.OPEN:
+                guess = _untried(audit, _SIDE_CALLS - checks.calls_since_draws(data))
+            # A round that stays open brings a refresh after these calls, until none is wanted.
             return replace(kept, looks=guess) if len(guess) else replace(kept, round=Round.PASSED)
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])
     if (draws := draw(count)) is None:
         return fresh
-    sides = rim.open_sides(audit, draws, _SIDE_MASS, _SIDE_CALLS * searching)
-    calls = audit.whiten(torch.cat([data.X[~audit.unexplained], sides]))
-    gaps = sample[looks.gaps(audit.whiten(sample), calls, _GAP_MASS, _GAP_CALLS)]
     predicted = audit.predict(draws) + belief.offset
     return replace(
         fresh,
-        looks=torch.cat([ahead, gaps, sides]),
+        looks=torch.cat([ahead, _gaps(audit, _GAP_MASS, _GAP_CALLS)]),
         draws=draws,
         predicted=predicted.masked_fill(audit.domain.doubt(draws) > 0.05, torch.nan),
         drawn=len(data),
         round=Round.OPEN,
     )
+
+
+def _gaps(audit: Audit, mass: float, most: int) -> Tensor:
+    calls = audit.whiten(audit.data.X[~audit.unexplained])
+    return audit.sample[looks.gaps(audit.whiten(audit.sample), calls, mass, most)]
+
+
+def _untried(audit: Audit, allowed: int) -> Tensor:
+    """The calls after a round: an open side, or else a gap. A short run may have more gaps."""
+    spare = _FEW_CALLS * min(audit.sample.shape[-1], 2) - len(audit.data)
+    if max(allowed, spare) <= 0:
+        return audit.sample[:0]
+    side = rim.open_side(audit, _SIDE_MASS)
+    return side if len(side) else _gaps(audit, _SMALL_GAP_MASS, min(max(spare, 1), _DRAWS[0]))

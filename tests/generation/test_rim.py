@@ -1,7 +1,7 @@
 import torch
 
 from sale_botorch.generation.audit import Audit
-from sale_botorch.generation.rim import open_sides, tips
+from sale_botorch.generation.rim import open_side, tips
 from sale_botorch.models import LogDensityGP
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.freezing import freeze
@@ -34,11 +34,9 @@ def grid(right):
 
 
 def test_a_call_goes_to_the_side_that_none_has_reached(generator):
-    audit = audit_of(bowl, grid(right=0.5), generator)
-    points = open_sides(audit, audit.sample[:0], 0.1, 3)
-    assert len(points) and ((points[:, 0] - 0.5) / SD > 0.5).all()
-    beyond = 0.5 + SD * torch.tensor([[2.0, -1.5], [2.0, 1.5]], dtype=torch.float64)
-    assert len(open_sides(audit, beyond, 0.1, 3)) == 0
+    (point,) = open_side(audit_of(bowl, grid(right=0.5), generator), 0.1)
+    assert (point[0] - 0.5) / SD > 0.5
+    assert len(open_side(audit_of(bowl, grid(right=3), generator), 0.15)) == 0
 
 
 def test_tips_lie_where_the_calls_end(generator):

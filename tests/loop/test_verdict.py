@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import sale_botorch as sale
+from sale_botorch.loop import ErrorStopping
 
 BOX = {"a": (-5, 5), "b": (-5, 5)}
 QUIET = {"seed": 0, "progress": False}
@@ -70,14 +71,16 @@ def test_noise_is_pointed_out_unless_it_was_declared(noise):
 
 def test_draws_that_come_out_wrong_hold_the_verdict_back():
     """The function changes its mind just as the run comes to check itself."""
-    honest = sale.infer(bowl, {"a": (-5, 5)}, **QUIET)
+    # With no calls at the rim, a run's last calls are its draws.
+    options = QUIET | {"config": sale.Config(stopping=ErrorStopping(reach=0))}
+    honest = sale.infer(bowl, {"a": (-5, 5)}, **options)
     calls = iter(range(1, 100))
 
     def function(x):
         call = next(calls)
         return bowl(x) + 0.6 * (-1) ** call * (call > len(honest.X) - 5)
 
-    result = sale.infer(function, {"a": (-5, 5)}, budget=len(honest.X), **QUIET)
+    result = sale.infer(function, {"a": (-5, 5)}, budget=len(honest.X), **options)
     assert honest.converged and honest.X[-5:].abs().max() < 4
     assert not result.converged and result.tv_estimate > 0.15
 
