@@ -97,7 +97,7 @@ def _agrees(law: Law, distribution: Any) -> bool:
     ours = law.log_prob(x)
     try:
         theirs = families.wrap(distribution).log_prob(x)
-    except (NotImplementedError, ValueError):
+    except (RuntimeError, ValueError):  # not implemented, or older torch on a mixture of uniforms
         theirs = np.full_like(ours, -np.inf)
     known = np.isfinite(theirs)
     close = np.allclose(ours[known], theirs[known], rtol=CHECK_TOLERANCE, atol=CHECK_TOLERANCE)
