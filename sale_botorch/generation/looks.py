@@ -13,6 +13,8 @@ _WORTH_A_CALL, _FOLLOW_UPS = 0.005, 3
 _LEANING, _BAND = 0.02, 0.25
 # Nats. The two ends of a range may be one point unless the far one is this much lower.
 _SAME_END = 4.0
+# The far end counts as known to be high if it would be, this many of the belief's sds lower.
+_SURE_SDS = 3.0
 # Nats. A function is noisy if twins differ by this much, and is tested if it is missed by as much.
 NOISY = 0.03
 _MOST_TWINS = 3
@@ -49,7 +51,9 @@ def opposite_bounds(audit: Audit) -> Tensor:
         for axis in (leaning.to(sample).mean(0) >= _LEANING).nonzero()[:, 0].tolist():
             near, heights = sample[leaning[:, axis]], audit.heights[leaning[:, axis]]
             across = _mirrored(near, axis)
-            lost = (audit.predict(across) < heights - _SAME_END) & audit.domain.permits(across)
+            # A result gives no mass to a high mean that is unsure, so that end is lost too.
+            surely = audit.predict(across) - _SURE_SDS * audit.belief.sd(across)
+            lost = (surely < heights - _SAME_END) & audit.domain.permits(across)
             if lost.sum() < _LEANING * len(sample):
                 continue
             seen = data[(data.X[:, axis] - (1 - end)).abs() < bands[axis]]
