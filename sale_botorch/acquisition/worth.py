@@ -20,6 +20,8 @@ _DEEP = 20.0
 _NEAR, _NEIGHBOURS = 0.1, 0.05
 # The share of the draws that marks the sample's depth. The others may be strays.
 _BULK = 0.95
+# The centre and the rim often teach alike. Each nat below the sample costs this much worth.
+_INWARD = 0.3
 # The least reduction that is told from none, as a share of the variance.
 _NO_LESSON = 1e-9
 # Added to a candidate's variance, as a share of it, so that a batch may repeat a point.
@@ -95,7 +97,7 @@ class Lesson:
         )
         means = view.mean_and_noise(cloud.sample, self._draws)[0]
         self._floor = means.max() - stretch**2 * (means.max() - means).quantile(_BULK)
-        self._radius = stretch * cloud.radii.max()
+        self._rim, self._radius = means.quantile(1 - _BULK), stretch * cloud.radii.max()
 
     def __call__(self, U: Tensor) -> Tensor:
         """The `b x q` worths of `b x q x d` points."""
@@ -106,10 +108,9 @@ class Lesson:
         cross = gp.covariance(projected, self._draws) * self._felt
         shifts = torch.linalg.solve_triangular(factor, cross, upper=False)
         left = (variance - factor.tril(-1).square().sum(-1)).maximum(_RIDGE * variance)
-        depth = (self._floor - mean).relu()
-        # The square rounds the corner off, which an optimiser's line search needs.
-        fall = _compressed(depth.square() / (1 + depth)) + self._cloud.beyond(U, self._radius)
-        return self._gain(mean, left.sqrt(), shifts) - fall
+        depth, below = (self._floor - mean).relu(), (self._rim - mean).relu()
+        fall = _compressed(_rounded(depth)) + self._cloud.beyond(U, self._radius)
+        return self._gain(mean, left.sqrt(), shifts) - fall - _INWARD * _compressed(_rounded(below))
 
 
 def reduction(
@@ -123,6 +124,11 @@ def reduction(
         return (shifts.square() @ weights / (variance @ weights) + _NO_LESSON).log()
 
     return gain
+
+
+def _rounded(depth: Tensor) -> Tensor:
+    """Without the corner at zero, which an optimiser's line search cannot take."""
+    return depth.square() / (1 + depth)
 
 
 def _compressed(depth: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ class SALEAcquisition(AcquisitionFunction):
       the pending points and those before it in the batch.
 
     Both are lowered where a point lies outside the expected posterior's reach, so that an optimiser
-    finds a narrow posterior from anywhere, and where it nearly repeats another call.
+    finds a narrow posterior from anywhere, and where it nearly repeats another call. Of two points
+    that teach alike, UR prefers the higher.
 
     Args:
         model: A fitted model of the log density, or an `OutputGP`.

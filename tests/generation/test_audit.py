@@ -18,6 +18,7 @@ def audit_of(generator, extra=(), centre=(0.5, 0.5)):
     """A ring of good calls at 1.5 sd and one at the mode, and `extra` rows of (z1, z2, miss)."""
     centre = torch.tensor(centre).double()
     belief = SimpleNamespace(offset=0.0, mean=lambda U: -((U - centre) / SD).square().sum(-1) / 2)
+    belief.sd = lambda U: 0 * U[:, 0]
     ring = [(1.5 * math.cos(k), 1.5 * math.sin(k), 0) for k in torch.arange(8) * math.pi / 4]
     rows = torch.tensor([(0, 0, 0), *ring, *extra]).double()
     X = centre + SD * rows[:, :2]
@@ -47,6 +48,15 @@ def test_mass_on_a_bound_prompts_one_look_at_the_other(generator):
     assert look[0] > 0.99 and abs(look[1] - 0.3) < SD
     z = (look - torch.tensor([0.01, 0.3])) / SD
     assert len(looks.opposite_bounds(audit_of(generator, [(*z, 0)], centre=(0.01, 0.3)))) == 0
+
+
+@pytest.mark.parametrize(("sd", "count"), [(0.1, 0), (3.0, 1)])
+def test_a_far_end_that_is_high_is_looked_at_until_that_is_sure(sd, count, generator):
+    audit = audit_of(generator, centre=(0.01, 0.3))
+    near = audit.belief.mean
+    audit.belief.mean = lambda U: near(torch.stack([U[:, 0].minimum(1 - U[:, 0]), U[:, 1]], -1))
+    audit.belief.sd = lambda U: sd * U[:, 0]
+    assert len(looks.opposite_bounds(audit)) == count
 
 
 def test_gaps_are_filled_until_none_holds_much_mass(generator):
