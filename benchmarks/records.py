@@ -7,6 +7,7 @@ from benchmarks.files import RESULTS_DIR
 from benchmarks.methods import Snapshot
 from benchmarks.store import Store
 
+HOSTS = Store(RESULTS_DIR / "hosts.jsonl", key=("part", "problem", "method", "seed"))
 # A run that raised counts as wholly wrong.
 FAILED: Snapshot = {"tv": 1.0, "paper_tv": 1.0, "converged": False, "failed": True}
 

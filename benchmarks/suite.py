@@ -10,16 +10,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
 
-from benchmarks.methods import ABLATIONS
+from benchmarks.awkward.problems import PROBLEMS as AWKWARD
+from benchmarks.awkward.runs import AwkwardJob
 from benchmarks.records import experiment_file, rival_calls
 from benchmarks.run import Job, run_jobs
 
-# Tuning used seeds below 10 and above 1000.
+# Tuning used seeds up to 50, from 501 to 505, and above 1000.
 SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
 # The evidence's error was scaled on seeds 101 to 205, so the verdict is checked on others.
-VERDICT_SEEDS = (501, 502, 503, 504, 505)
-ABLATION_SEEDS = (11, 12, 13)
+VERDICT_SEEDS = (511, 512, 513, 514, 515)
+ABLATION_SEEDS, HIDDEN_SEEDS, STEP_SEEDS = range(51, 56), range(51, 55), range(51, 81)
 
 TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
 # The problems of the headline geometric mean.
@@ -32,16 +33,8 @@ COMPARED = (
     *("funnel8", "rosenbrock8", "bimodal8", "bus", "skewed_scale", "mode_on_bound", "heavy_tails"),
     *("ignored", "time_series", "narrow6", "logistic15", "pharmacokinetics", "supernovae"),
 )
-FIXED_BUDGETS = {
-    **{f"{name}{d}": calls for d, calls in ((4, 420), (6, 520), (8, 620)) for name in TARGETS},
-    "bus": 260,
-    "narrow6": 250,
-}
 # Starved snapshots, as shares of PyVBMC's calls.
 STARVED = (0.3, 0.6)
-# The verdict is checked at these shares in rotation, on all but the costliest problems.
-MIXED_BUDGETS = (0.3, 0.45, 0.6, 0.8)
-SLOW = ("bus", "funnel8", "logistic15")
 UP_TO_SIX_PARAMETERS = (
     *(f"{name}{d}" for d in (4, 6) for name in TARGETS),
     *("kilpisjarvi", "skewed_scale", "mode_on_bound", "heavy_tails", "ignored", "time_series"),
@@ -53,29 +46,47 @@ ROBUSTNESS = (
     ("sale", "quartic4_noisy", 300),
     ("sale_infer_noise", "quartic4_noisy", 300),
 )
-LOOPS = (
-    ("loop_stock_q1", "gaussian2", 60),
-    ("loop_stock_q4", "gaussian2", 60),
-    ("loop_ours_q4", "funnel4", 200),
-)
 PAPER = (("sale_paper", "quartic4", 420), ("sale_paper", "bus", 520))
-# An early budget, and one near the end of a default run.
-ABLATED = {
-    "quartic6": (105, 140),
-    "funnel4": (75, 105),
-    "rosenbrock6": (150, 185),
-    "skewed_scale": (55, 75),
-    "time_series": (80, 110),
-    "lotka_volterra": (170, 240),
+# Each problem's parameters, budget and seeds. The last three were kept out of tuning.
+LARGER = {
+    "eight_schools": (10, 850, SEEDS),
+    "bruno_whole": (13, 1000, SEEDS),
+    "diamonds": (26, 1200, SEEDS),
+    "spectrum12": (12, 1000, FEW_SEEDS),
+    "clinics18": (18, 1200, FEW_SEEDS),
+    "league24": (24, 1200, FEW_SEEDS),
 }
-# Here each variant stops by itself, which shows whether it stops with a mode missed.
-TWO_MODES = "bimodal4"
+# An early count, and the most calls that a variant may take to stop by itself.
+ABLATION_CALLS = {
+    "quartic4": (50, 160),
+    "quartic6": (100, 260),
+    "funnel4": (35, 160),
+    "rosenbrock4": (70, 180),
+    "rosenbrock6": (160, 300),
+    "bimodal4": (70, 300),
+    "time_series": (70, 200),
+    "skewed_scale": (40, 120),
+    "step20_2": (30, 120),
+    "lynx_hare": (160, 260),
+    "eight_schools": (150, 300),
+    "diamonds": (700, 1000),
+}
+# Each part is tried on the kind of posterior that it is there for.
+ABLATED = {
+    "gain": ("funnel4", "skewed_scale"),
+    "bend": ("time_series", "lynx_hare"),
+    "curves": ("quartic6", "rosenbrock6"),
+    "gap_noise": ("step20_2",),
+    "climb": ("diamonds",),
+    "paper_ur": ("quartic4", "bimodal4"),
+    "paper_refresh": ("funnel4", "rosenbrock4"),
+    "guard": ("eight_schools", "diamonds"),
+}
+# These parts cost calls where all is well, so they are judged by the runs that they save.
+SEARCHING_PARTS, STEP, STEP_CALLS = ("modes", "with_survey"), "step6_banana2", (120,)
+HIDDEN_MODES, HIDDEN_CALLS = tuple(f"hidden_mode{dim}" for dim in (2, 3, 4, 5)), (25, 130)
 # (problem, calls, seeds): half of the paper's budgets on its simulated examples.
-SIMULATED = (("lotka_volterra", 460, range(101, 116)), ("random_field", 360, SEEDS))
-
-
-def _seeds(problem: str) -> tuple[int, ...]:
-    return FEW_SEEDS if problem.endswith("8") else SEEDS
+SIMULATED = (("lotka_volterra", 460, FEW_SEEDS), ("random_field", 360, FEW_SEEDS))
 
 
 def _rival() -> Iterator[Job]:
@@ -84,11 +95,9 @@ def _rival() -> Iterator[Job]:
 
 
 def _comparison() -> Iterator[Job]:
-    for problem in COMPARED:
+    for seed, problem in product(FEW_SEEDS, COMPARED):
         if calls := rival_calls(problem):
-            budgets = {calls, FIXED_BUDGETS.get(problem, calls)}
-            budgets |= {round(share * calls) for share in STARVED}
-            yield from (Job("sale", problem, seed, tuple(budgets)) for seed in _seeds(problem))
+            yield Job("sale", problem, seed, tuple(round(share * calls) for share in (*STARVED, 1)))
 
 
 def _simulated() -> Iterator[Job]:
@@ -101,23 +110,15 @@ def _defaults() -> Iterator[Job]:
         yield Job("sale_defaults", problem, seed)
 
 
-def _verdict() -> Iterator[Job]:
-    problems = [name for name in COMPARED if rival_calls(name) and name not in SLOW]
-    for index, (seed, problem) in enumerate(product(VERDICT_SEEDS[:3], problems)):
-        calls = round(MIXED_BUDGETS[index % len(MIXED_BUDGETS)] * (rival_calls(problem) or 0))
-        yield Job("sale", problem, seed + 100, (calls,))
+def _larger() -> Iterator[Job]:
+    for problem, (_, budget, seeds) in LARGER.items():
+        yield from (Job("sale_within", problem, seed, (budget,)) for seed in seeds)
 
 
 def _robustness() -> Iterator[Job]:
     for method, problem, calls in ROBUSTNESS:
         budgets = tuple({calls, rival_calls(problem) or calls})
-        yield from (Job(method, problem, seed, budgets) for seed in SEEDS)
-
-
-def _loops() -> Iterator[Job]:
-    for method, problem, calls in LOOPS:
-        yield from (Job(method, problem, seed, (calls,)) for seed in SEEDS)
-        yield from (Job(f"{method}_nei", problem, seed, (calls,)) for seed in SEEDS[:1])
+        yield from (Job(method, problem, seed, budgets) for seed in FEW_SEEDS)
 
 
 def _paper() -> Iterator[Job]:
@@ -126,13 +127,15 @@ def _paper() -> Iterator[Job]:
 
 
 def _ablation() -> Iterator[Job]:
-    for seed in ABLATION_SEEDS:
-        for name in ABLATIONS:
-            yield from (Job(f"ablation_{name}", p, seed, n) for p, n in ABLATED.items())
-            yield Job(f"ablation_{name}", TWO_MODES, seed)
-        yield from (
-            Job(f"ablation_{name}", "narrow6", seed, (85, 115)) for name in ("none", "shear")
-        )
+    for seed, name in product(HIDDEN_SEEDS, ("none", *SEARCHING_PARTS)):
+        yield from (Job(f"ablation_{name}", p, seed, HIDDEN_CALLS) for p in HIDDEN_MODES)
+    for seed, name in product(STEP_SEEDS, ("none", "rim")):
+        yield AwkwardJob(f"ablation_{name}", STEP, seed, STEP_CALLS)
+    for seed, name in product(ABLATION_SEEDS, ("none", *ABLATED)):
+        for problem in ABLATED.get(name, ABLATION_CALLS):
+            kind = AwkwardJob if problem in AWKWARD else Job
+            if problem != "diamonds" or seed in ABLATION_SEEDS[:3]:
+                yield kind(f"ablation_{name}", problem, seed, ABLATION_CALLS[problem])
 
 
 PARTS: dict[str, Callable[[], Iterator[Job]]] = {
@@ -141,9 +144,8 @@ PARTS: dict[str, Callable[[], Iterator[Job]]] = {
     "comparison": _comparison,
     "simulated": _simulated,
     "defaults": _defaults,
-    "verdict": _verdict,
+    "larger": _larger,
     "robustness": _robustness,
-    "loops": _loops,
     "ablation": _ablation,
 }
 

@@ -1,48 +1,31 @@
 """One run on an awkward target, and the table of them all."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import median
 
-import sale_botorch as sale
 from benchmarks.awkward.problems import PROBLEMS
 from benchmarks.markdown import table
-from benchmarks.methods import Snapshot
-from benchmarks.methods.meter import Meter
-from benchmarks.methods.sale import snapshot
-from benchmarks.problems import Problem
+from benchmarks.methods import Snapshot, get_method
+from benchmarks.methods.sale import run_with_defaults
 from benchmarks.records import FAILED, experiment_file, middle, run_store
 from benchmarks.run import Job
 
 METHOD, RESULTS = "sale_defaults", experiment_file("awkward")
-# Tuning used seeds below 10.
-SEEDS = (701, 702, 703, 704, 705)
+# Tuning used seeds below 100, from 701 to 715, and above 1000.
+SEEDS = (721, 722, 723, 724, 725)
 # A run that says `converged` with a larger TV has misled its user.
 MISLEADING = 0.15
-# Words that only that hint of a summary has.
-HINTS = {
-    "noise": "noise that was not declared",
-    "sign": "the wrong way round",
-    "angle": "against both of its bounds",
-    "bound": "is cut off: widen it",
-    "unexplained": "far lower than predicted",
-}
-
-
-def measure(problem: Problem, seed: int) -> list[Snapshot]:
-    """`infer` given the function and its box alone, with the hints that its summary gave."""
-    meter = Meter(problem.function(seed))
-    result = sale.infer(meter, problem.box, seed=seed, progress=False)
-    figures, text = snapshot(problem, seed, meter, lambda: result), result.summary()
-    hints = [name for name, words in HINTS.items() if words in " ".join(text.split())]
-    return [figures | {"hints": " ".join(hints)}]
 
 
 class AwkwardJob(Job):
-    """A run on one of `PROBLEMS`."""
+    """A run on one of `PROBLEMS`, given the function and its box alone."""
 
     def prepare(self) -> Callable[[list[int]], list[Snapshot]]:
-        return lambda _: measure(PROBLEMS[self.problem], self.seed)
+        if self.method != METHOD:
+            return partial(get_method(self.method), PROBLEMS[self.problem], self.seed)
+        return partial(run_with_defaults, PROBLEMS[self.problem], self.seed, noise=None)
 
 
 def awkward(path: Path = RESULTS) -> str:
@@ -72,17 +55,3 @@ def awkward(path: Path = RESULTS) -> str:
         f"{table(header, rows)}\nThe median TV of the {len(every)} runs is **{typical:.3f}**. Of "
         f"the {len(converged)} that say `converged`, **{misled}** are above {MISLEADING}.\n"
     )
-
-
-def checked() -> str:
-    """Runs on the ordinary problems, each beside the same run of a release that had no checks."""
-    before, rows, ratios = run_store(experiment_file("defaults")), [], []
-    for key, record in run_store(experiment_file("checked")).records().items():
-        if (earlier := before.get(*key)) is not None:
-            (new,), (old,) = record["snapshots"], earlier["snapshots"]
-            ratios.append((new["calls"] / old["calls"], new["tv"] / old["tv"]))
-            figures = new["calls"], old["calls"], new["tv"], old["tv"], new.get("hints") or None
-            rows.append([f"`{record['problem']}`", record["seed"], *figures])
-    header = ["Problem", "Seed", "Calls", "Without checks", "TV", "Without checks", "Hints"]
-    calls, tv = map(geometric_mean, zip(*ratios, strict=True))
-    return f"{table(header, rows)}\nGeometric mean of the ratio: calls {calls:.2f}, TV {tv:.2f}.\n"

@@ -11,20 +11,18 @@ from collections.abc import Callable
 from functools import partial
 from statistics import geometric_mean
 
-from benchmarks.files import RESULTS_DIR
 from benchmarks.hosts import loops
 from benchmarks.markdown import table
-from benchmarks.store import Record, Store
-
-STORE = Store(RESULTS_DIR / "hosts.jsonl", key=("part", "problem", "method", "seed"))
+from benchmarks.records import HOSTS
+from benchmarks.store import Record
 
 
 def measure(part: str, problem: str, method: str, seed: int, run: Callable[[], Record]) -> Record:
     """The stored record, made first if there is none."""
     key = {"part": part, "problem": problem, "method": method, "seed": seed}
-    if (record := STORE.get(*key.values())) is None:
+    if (record := HOSTS.get(*key.values())) is None:
         start = time.process_time()
-        record = STORE.add(key | run() | {"cpu_seconds": time.process_time() - start})
+        record = HOSTS.add(key | run() | {"cpu_seconds": time.process_time() - start})
     return record
 
 

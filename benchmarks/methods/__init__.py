@@ -17,22 +17,18 @@ Method = Callable[[Problem, int, list[int]], list[Snapshot]]
 
 # Each leaves one part out of `Config()`, or puts the paper's in its place.
 ABLATIONS = (
-    *("none", "paper_surrogate", "bend", "curves", "shear", "gap_noise"),
-    *("paper_allocation", "paper_ur", "paper_refresh", "survey", "guard"),
+    *("none", "gain", "bend", "curves", "gap_noise", "climb", "paper_ur", "paper_refresh"),
+    *("guard", "with_survey", "modes", "rim"),
 )
 # Imported on use, so that one method runs without the libraries of another.
 METHODS = {
     "sale": "benchmarks.methods.sale:run",
     "sale_defaults": "benchmarks.methods.sale:run_with_defaults",
+    "sale_within": "benchmarks.methods.sale:run_within",
     "sale_infer_noise": "benchmarks.methods.sale:run_inferring_noise",
     "sale_paper": "benchmarks.methods.sale:run_paper",
     "pyvbmc": "benchmarks.methods.pyvbmc:run",
     **{f"ablation_{name}": f"benchmarks.methods.ablations:{name}" for name in ABLATIONS},
-    **{
-        f"loop_{name}{suffix}": f"benchmarks.methods.loop:{name}{suffix}"
-        for name in ("stock_q1", "stock_q4", "ours_q4")
-        for suffix in ("", "_nei")
-    },
 }
 # Methods that stop by their own rule and ignore `calls`.
 SELF_STOPPING = {"pyvbmc", "sale_defaults"}

@@ -1,35 +1,58 @@
-"""`Config()` with one part left out, or with the paper's in its place."""
+"""`Config()` with one part left out, or with another in its place."""
 
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
+import sale_botorch as sale
 from benchmarks.methods import Method, Snapshot
-from benchmarks.methods.sale import run, run_with_defaults
+from benchmarks.methods.meter import Meter
+from benchmarks.methods.sale import snapshot
 from benchmarks.problems import Problem
-from sale_botorch import Config
+from sale_botorch.generation import AnnealedObjective, CurvatureAllocation
+from sale_botorch.loop import ErrorStopping
+from sale_botorch.results import checks
 
-_OURS, _PAPERS = Config(), Config.paper()
+_OURS, _PAPERS = sale.Config(), sale.Config.paper()
 
 
-def _run(config: Config, problem: Problem, seed: int, calls: list[int]) -> list[Snapshot]:
-    """With no budgets, the run stops by its own rule."""
-    return (run if calls else run_with_defaults)(problem, seed, calls, config=config)
+def _run(config: sale.Config, problem: Problem, seed: int, calls: list[int]) -> list[Snapshot]:
+    """A snapshot where the run stops or at the last budget, after one at any earlier budget."""
+    meter, snapshots = Meter(problem.function(seed)), []
+    run = sale.SALE(dict(problem.box), seed=seed, config=config)
+    while meter.calls < max(calls) and not ((snapshots or len(calls) == 1) and run.settled):
+        x = run.ask()
+        run.tell(x, [meter(x[0].numpy())])
+        if meter.calls == min(calls) < max(calls):
+            snapshots.append(snapshot(problem, seed, meter, run.result))
+    return [*snapshots, snapshot(problem, seed, meter, run.result)]
 
 
 def _with(**parts: object) -> Method:
     return partial(_run, replace(_OURS, **parts))
 
 
+def _surrogate(**settings: float) -> Method:
+    return _with(surrogate=replace(_OURS.surrogate, **settings))
+
+
+def _policy(**parts: object) -> Method:
+    return _with(policy=replace(_OURS.policy, **parts))
+
+
 none = _with()
-paper_surrogate = _with(surrogate=_PAPERS.surrogate)
-bend = _with(surrogate=replace(_OURS.surrogate, bend=0))
-curves = _with(surrogate=replace(_OURS.surrogate, harmonics=0))
-shear = _with(surrogate=replace(_OURS.surrogate, shear=0))
-gap_noise = _with(surrogate=replace(_OURS.surrogate, noise_slope=0))
-paper_allocation = _with(policy=replace(_OURS.policy, allocation=_PAPERS.policy.allocation))
-paper_ur = _with(policy=replace(_OURS.policy, calibration=_PAPERS.policy.calibration))
-paper_refresh = _with(refresh=_PAPERS.refresh)
-survey = _with(
-    policy=replace(_OURS.policy, calibration=replace(_OURS.policy.calibration, survey=0))
+gain = _surrogate(gain=0)
+bend = _surrogate(bend=0)
+curves = _surrogate(harmonics=0)
+gap_noise = _surrogate(noise_slope=0)
+climb = _policy(
+    allocation=CurvatureAllocation(spacing=5.0, cap=0.25),
+    optimisation=AnnealedObjective(_OURS.policy.optimisation.esa),
 )
+paper_ur = _policy(calibration=_PAPERS.policy.calibration)
+paper_refresh = _with(refresh=_PAPERS.refresh)
+with_survey = _policy(calibration=replace(_OURS.policy.calibration, survey=0.3))
+modes = _with(stopping=ErrorStopping(reach=0))
 guard = _with(guard=None)
+# No setting leaves these checks out alone.
+rim = mock.patch.multiple(checks, _TIP_CALLS=0, _SIDE_CALLS=0)(lambda *run: none(*run))

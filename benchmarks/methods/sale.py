@@ -14,6 +14,14 @@ from benchmarks.metrics import SCORE_DRAWS, score
 from benchmarks.problems import Problem
 
 PHASES = ("fit", "ssmcmc", "bo", "ur")
+# Words that only that hint of a summary has.
+HINTS = {
+    "noise": "noise that was not declared",
+    "sign": "the wrong way round",
+    "angle": "against both of its bounds",
+    "bound": "is cut off: widen it",
+    "unexplained": "far lower than predicted",
+}
 
 
 def snapshot(
@@ -64,11 +72,25 @@ def run(problem: Problem, seed: int, calls: list[int], **options: Any) -> list[S
 def run_with_defaults(
     problem: Problem, seed: int, calls: list[int], **options: Any
 ) -> list[Snapshot]:
-    """`infer` with its default budget and tolerance; `calls` is ignored."""
+    """`infer` with its default budget and tolerance; `calls` is ignored.
+
+    The snapshot adds the summary's hints, and how far the best call falls short of a typical draw.
+    """
     meter = Meter(problem.function(seed))
     options.setdefault("noise", problem.noise or None)
     result = sale.infer(meter, problem.box, seed=seed, progress=False, **options)
-    return [snapshot(problem, seed, meter, lambda: result)]
+    figures, text = (
+        snapshot(problem, seed, meter, lambda: result),
+        " ".join(result.summary().split()),
+    )
+    figures["hints"] = " ".join(name for name, words in HINTS.items() if words in text)
+    typical = np.median(problem.reference(500, seed)[1])
+    return [figures | {"shortfall": typical - float(result.Y.nan_to_num(-math.inf).max())}]
+
+
+def run_within(problem: Problem, seed: int, calls: list[int]) -> list[Snapshot]:
+    """The same with the largest of `calls` as its budget."""
+    return run_with_defaults(problem, seed, [], budget=max(calls))
 
 
 run_paper = partial(run, config=sale.Config.paper())

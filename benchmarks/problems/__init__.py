@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks.problems import analytic, applied, bus, larger, posteriordb, shapes, simulated
 from benchmarks.problems.base import Problem
+from benchmarks.problems.simulators import petab
 
 _ANALYTIC = (analytic.quartic, analytic.funnel, analytic.rosenbrock, analytic.bimodal)
 _SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
@@ -25,6 +26,7 @@ _SELF_CONTAINED: dict[str, Callable[[], Problem]] = {
     "logistic15": applied.logistic15,
     "pharmacokinetics": applied.pharmacokinetics,
     "supernovae": applied.supernovae,
+    **{f"hidden_mode{dim}": partial(shapes.hidden_mode, dim) for dim in (2, 3, 4, 5)},
     "spectrum12": larger.spectrum12,
     "clinics18": larger.clinics18,
     "league24": larger.league24,
@@ -37,6 +39,7 @@ _FROM_DATA: dict[str, Callable[[str | Path | None], Problem]] = {
     "lynx_hare": posteriordb.lynx_hare,
     "eight_schools": posteriordb.eight_schools,
     "diamonds": posteriordb.diamonds,
+    "bruno_whole": lambda data: petab.bruno_whole(data).scalar,
     "garch": posteriordb.garch,
     "garch_raises": lambda data: replace(posteriordb.garch(data), name="garch_raises", raises=True),
 }

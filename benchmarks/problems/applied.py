@@ -171,6 +171,4 @@ def supernovae() -> Problem:
         "scatter": (0.01, 0.4),
     }
     reference = partial(mcmc_reference, start=truth, sweeps=500)
-    return Problem(
-        "supernovae", box, lambda X: normal_sum(y, *magnitudes(X)), reference
-    )
+    return Problem("supernovae", box, lambda X: normal_sum(y, *magnitudes(X)), reference)

@@ -6,7 +6,7 @@ from scipy.special import log_ndtr
 
 from benchmarks.problems.analytic import banded_covariance, cube
 from benchmarks.problems.base import Problem
-from benchmarks.problems.exact import Envelope, gaussian_envelope
+from benchmarks.problems.exact import Envelope, gaussian_envelope, sum_of_envelopes
 
 
 def gaussian2() -> Problem:
@@ -46,3 +46,17 @@ def narrow6() -> Problem:
         return bump.log_height(X) + log_ndtr((X - centre) / scales @ skews.T).sum(axis=1)
 
     return Problem("narrow6", cube(6), model, bump.reference)
+
+
+def hidden_mode(dim: int) -> Problem:
+    """Two Gaussians, 5.5 sds apart in a random direction. The narrower holds 30% of the mass."""
+    rng, width = np.random.default_rng(100 + dim), 0.85
+    covariance, direction = (
+        banded_covariance(rng.uniform(0.25, 0.6, dim), 0.5),
+        rng.normal(size=dim),
+    )
+    apart = 5.5 * np.linalg.cholesky(covariance) @ direction / np.linalg.norm(direction)
+    first = gaussian_envelope(np.zeros(dim), covariance)
+    second = gaussian_envelope(apart, width**2 * covariance, np.log(3 / 7) - dim * np.log(width))
+    both = sum_of_envelopes(first, second)
+    return Problem(f"hidden_mode{dim}", cube(dim), both.log_height, both.reference, held_out=True)

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from benchmarks.awkward.runs import awkward, checked
+from benchmarks.awkward.runs import awkward
 from benchmarks.markdown import fill
-from benchmarks.report import accuracy, curves, paper, simulators, speed
+from benchmarks.report import ablation, accuracy, curves, hosts, paper, simulators, speed
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 PAGES = {
-    "benchmarks.md": (*accuracy.TABLES, *simulators.TABLES, checked),
+    "benchmarks.md": (*accuracy.TABLES, *ablation.TABLES, *simulators.TABLES, *hosts.TABLES),
     "diagnostics.md": (awkward,),
     "speed.md": speed.TABLES,
     "paper.md": paper.TABLES,

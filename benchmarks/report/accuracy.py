@@ -5,8 +5,8 @@ from statistics import geometric_mean
 
 from benchmarks import suite
 from benchmarks.markdown import share, table
-from benchmarks.methods import ABLATIONS, Snapshot
-from benchmarks.records import at, middle, rival, rival_calls
+from benchmarks.methods import Snapshot
+from benchmarks.records import at, middle, rival, rival_calls, runs
 
 
 def _worst(snapshots: list[Snapshot]) -> float:
@@ -45,13 +45,6 @@ def _by_budget(experiment: str, cases: list[tuple[str, str, int | None]]) -> str
     return table(["Method", "Problem", "Calls", "TV", "Worst", "Paper's estimator", "Seeds"], rows)
 
 
-def budgets() -> str:
-    """`Config()` at the paper's budgets."""
-    return _by_budget(
-        "comparison", [("sale", *case) for case in sorted(suite.FIXED_BUDGETS.items())]
-    )
-
-
 def simulated() -> str:
     """`Config()` on the paper's simulated examples."""
     return _by_budget("simulated", [("sale", name, calls) for name, calls, _ in suite.SIMULATED])
@@ -69,78 +62,74 @@ def robustness() -> str:
     return _by_budget("robustness", [*suite.ROBUSTNESS, *at_rivals, ("pyvbmc", noisy, None)])
 
 
-def loops() -> str:
-    """Plain BoTorch loops."""
-    return _by_budget(
-        "loops", [(m + nei, *rest) for m, *rest in suite.LOOPS for nei in ("", "_nei")]
-    )
+def _defaults(name: str, experiment: str = "defaults") -> list[Snapshot]:
+    return at(experiment, "sale_defaults", name)
+
+
+def _converged(snapshots: list[Snapshot]) -> str:
+    return f"{sum(s['converged'] for s in snapshots)} of {len(snapshots)}"
 
 
 def verdict() -> str:
-    """Whether the error estimates can be believed. Each run counts once."""
-    defaults = [
-        s for name in suite.UP_TO_SIX_PARAMETERS for s in at("defaults", "sale_defaults", name)
-    ]
-    mixed = [s for name in suite.COMPARED for s in at("verdict", "sale", name)] + defaults
-    rough = [s for s in mixed if s["tv"] > 0.05]
-    unstarved = [
-        s
-        for name in suite.COMPARED
-        for calls in {rival_calls(name), suite.FIXED_BUDGETS.get(name)} - {None}
-        for s in at("comparison", "sale", name, calls)
-    ]
-    rivals = [s for name in suite.COMPARED for s in rival(name)]
+    """Whether the error estimates can be believed."""
+    defaults = [s for name in suite.UP_TO_SIX_PARAMETERS for s in _defaults(name)]
+    larger = [s for name in suite.LARGER for s in at("larger", "sale_within", name)]
+    along = [s for name in suite.COMPARED for run in runs("comparison", "sale", name) for s in run]
+    every, rivals = defaults + larger + along, [s for name in suite.COMPARED for s in rival(name)]
+    rough = [s for s in every if s["tv"] > 0.05]
     checks = {
-        "Results in the two tables above with TV over 0.5": [s["tv"] > 0.5 for s in unstarved],
-        "Runs that say `converged` with TV over 0.15": [
-            s["tv"] > 0.15 for s in mixed if s["converged"]
+        "Results that say `converged` with TV over 0.15": [
+            s["tv"] > 0.15 for s in every if s["converged"]
         ],
         "The same for PyVBMC's `success_flag`": [s["tv"] > 0.15 for s in rivals if s["converged"]],
-        "Runs with TV over 0.05 whose `tv_estimate` is within a factor of two": [
+        "Results with TV over 0.05 whose `tv_estimate` is within a factor of two": [
             0.5 <= s.get("tv_estimate", 0) / s["tv"] <= 2 for s in rough
         ],
-        "Runs whose true log evidence is within two `log_evidence_sd`": [
-            "log_evidence" in s
-            and abs(s["log_evidence"] - s["true_log_evidence"]) <= 2 * s["log_evidence_sd"]
-            for s in mixed
-        ],
-        "Runs with all defaults and up to six parameters that converge": [
-            s["converged"] for s in defaults
+        "Results with TV under 0.5 whose true log evidence is within two `log_evidence_sd`": [
+            abs(s["log_evidence"] - s["true_log_evidence"]) <= 2 * s["log_evidence_sd"]
+            for s in every
+            if s["tv"] < 0.5
         ],
     }
     return table(["Check", "Count"], [[name, share(outcomes)] for name, outcomes in checks.items()])
 
 
 def defaults() -> str:
-    """`infer` left to stop by itself."""
-    rows = []
+    """`infer` left to stop by itself, beside the first release."""
+    rows, ratios, now, then = [], [], [], []
     for name in suite.UP_TO_SIX_PARAMETERS:
-        if found := at("defaults", "sale_defaults", name):
-            figures = middle(found), _worst(found), middle(found, "tv_estimate")
-            converged = f"{sum(s['converged'] for s in found)} of {len(found)}"
-            rows.append([f"`{name}`", round(middle(found, "calls")), *figures, converged])
-    return table(["Problem", "Calls", "TV", "Worst", "`tv_estimate`", "Converged"], rows)
-
-
-def ablation() -> str:
-    """Geometric means over seeds, and their ratio to `Config()`'s over all problems."""
-
-    def means(name: str, budget: int) -> list[float]:
-        found = (
-            at("ablation", f"ablation_{name}", p, calls[budget])
-            for p, calls in suite.ABLATED.items()
+        if not (found := _defaults(name)):
+            continue
+        first = _defaults(name, "defaults_89dff54")
+        calls, now, then = (
+            [middle(side, "calls") for side in (found, first)],
+            now + found,
+            then + first,
         )
-        return [geometric_mean([s["tv"] for s in seeds] or [math.nan]) for seeds in found]
+        ratios.append(calls[0] / calls[1])
+        figures = middle(found), middle(first), _worst(found), middle(found, "tv_estimate")
+        hints = sorted(hint for s in found for hint in s.get("hints", "").split())
+        hinted = ", ".join(f"{hint} ({hints.count(hint)})" for hint in dict.fromkeys(hints))
+        counts = *map(round, calls), f"{ratios[-1]:.2f}"
+        rows.append([f"`{name}`", *counts, *figures, _converged(found), hinted or None])
+    header = ["Calls", "89dff54", "Ratio", "TV", "89dff54", "Worst", "`tv_estimate`", "Converged"]
+    return (
+        f"{table(['Problem', *header, 'Hints'], rows)}\nGeometric mean of the ratio: "
+        f"**{geometric_mean(ratios or [math.nan]):.2f}**. The median TV of all {len(now)} runs is "
+        f"**{middle(now):.3f}**, against {middle(then):.3f}.\n"
+    )
 
+
+def larger() -> str:
+    """`infer` on 10 to 26 parameters, within a budget."""
     rows = []
-    for name in ABLATIONS:
-        cells = [f"{a:.3f}, {b:.3f}" for a, b in zip(means(name, 0), means(name, 1), strict=True)]
-        ratios = (geometric_mean(means(name, i)) / geometric_mean(means("none", i)) for i in (0, 1))
-        stops = [s["tv"] > 0.15 for s in at("ablation", f"ablation_{name}", suite.TWO_MODES)]
-        missed = f"{sum(stops)} of {len(stops)}"
-        rows.append([f"`{name}`", *cells, ", ".join(f"{r:.2f}" for r in ratios), missed])
-    columns = (f"`{name}` ({early}, {late})" for name, (early, late) in suite.ABLATED.items())
-    return table(["Change", *columns, "Ratio", f"`{suite.TWO_MODES}` stops above 0.15"], rows)
+    for name, (dim, budget, _) in suite.LARGER.items():
+        if found := at("larger", "sale_within", name):
+            calls, seconds = (round(middle(found, key)) for key in ("calls", "cpu_seconds"))
+            figures = middle(found), _worst(found), middle(found, "tv_estimate")
+            rows.append([f"`{name}`", dim, budget, calls, *figures, _converged(found), seconds])
+    header = ["Budget", "Calls", "TV", "Worst", "`tv_estimate`", "Converged", "CPU seconds"]
+    return table(["Problem", "Parameters", *header], rows)
 
 
-TABLES = (comparison, budgets, simulated, paper, robustness, loops, verdict, defaults, ablation)
+TABLES = (comparison, simulated, paper, robustness, verdict, defaults, larger)

@@ -9,7 +9,7 @@ from benchmarks.paper.traces import BUDGETS
 from benchmarks.records import middle
 from benchmarks.speed.common import recorded
 
-PHASES = {"fit": "Fit", "ssmcmc": "ssMCMC", "bo": "ESA", "ur": "UR", "final": "Final"}
+PHASES = {"fit": "Fit", "ssmcmc": "ssMCMC", "bo": "BO", "ur": "UR", "final": "Final"}
 # Median seconds for a whole run of SALE and of log-GP entropy, from the paper's runtime table.
 PAPERS_SECONDS = {
     "quartic4": (138, 74),
@@ -30,10 +30,10 @@ def whole_runs() -> str:
         loop = [row[f"{key}_seconds"] for key in PHASES if key != "final"]
         shares = [f"{share:.0%}" for share in (*((1 - final) * t / sum(loop) for t in loop), final)]
         seconds = (f"{row[key]:.1f}" for key in ("pyvbmc_seconds", "cpu_seconds"))
-        rows.append([f"`{name}`", row["calls"], *seconds, f"{ratios[-1]:.2f}", *shares])
+        rows.append([f"`{name}`", row["calls"], *seconds, f"{ratios[-1]:.3f}", *shares])
     header = ["Problem", "Calls", "PyVBMC", "Ours", "Ratio", *PHASES.values()]
     mean = geometric_mean(ratios or [math.nan])
-    return f"{table(header, rows)}\nGeometric mean of the ratio: **{mean:.2f}**.\n"
+    return f"{table(header, rows)}\nGeometric mean of the ratio: **{mean:.3f}**.\n"
 
 
 def samplers() -> str:
@@ -58,6 +58,20 @@ def scaling() -> str:
     return table(["Size", "Time", "Growth", "Peak memory so far (MB)"], rows)
 
 
+def draws() -> str:
+    """100,000 draws, beside the first release's."""
+    rows = [
+        [
+            f"`{name}`",
+            f"{row['other']:.2f}",
+            f"{row['ours']:.2f}",
+            f"{row['other'] / row['ours']:.1f}",
+        ]
+        for name, row in recorded("draws").items()
+    ]
+    return table(["Problem", "89dff54 (s)", "Now (s)", "Gain"], rows)
+
+
 def threads() -> str:
     """One thread against torch's default."""
     rows = [
@@ -80,4 +94,4 @@ def paper_times() -> str:
     return table(["Problem", "Calls", *header], rows)
 
 
-TABLES = (whole_runs, samplers, scaling, threads, paper_times)
+TABLES = (whole_runs, draws, samplers, scaling, threads, paper_times)

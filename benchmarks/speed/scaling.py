@@ -29,14 +29,19 @@ def advance(run: sale.SALE, problem: Problem, steps: int) -> None:
         run.tell(X, problem.log_density_batch(X))
 
 
+def earlier_calls(problem: Problem, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points laid out like a run's own, and their values."""
+    anywhere = np.random.default_rng(0).uniform(*problem.bounds, (30, problem.dim))
+    X = np.vstack([anywhere, (1.3 * problem.reference(size - 30, 0)[0]).clip(*problem.bounds)])
+    return X, problem.log_density_batch(X)
+
+
 def measure(problem: Problem, size: int) -> tuple[dict[str, float], sale.SALE]:
     """The mean ask and tell over one whole refit interval, its refit included, from `size` on.
 
-    The run starts from earlier data laid out like its own, and its first fit is not timed.
+    The run starts from earlier calls, and its first fit is not timed.
     """
-    anywhere = np.random.default_rng(0).uniform(*problem.bounds, (30, problem.dim))
-    X = np.vstack([anywhere, (1.3 * problem.reference(size - 30, 0)[0]).clip(*problem.bounds)])
-    run = sale.SALE(problem.box, data=(X, problem.log_density_batch(X)), seed=0, tolerance=0)
+    run = sale.SALE(problem.box, data=earlier_calls(problem, size), seed=0, tolerance=0)
     advance(run, problem, 1)
     share = sale.Config().refresh.share
     steps = int(size * share / (1 - share)) + 1

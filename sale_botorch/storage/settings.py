@@ -47,8 +47,8 @@ def check_dimension(dim: int) -> None:
         )
     if dim > MANY_PARAMETERS:
         warnings.warn(
-            f"There are {dim} parameters. Above {MANY_PARAMETERS}, expect to need thousands of "
-            "calls, and check the outcome with result.validate.",
+            f"There are {dim} parameters. Above {MANY_PARAMETERS}, expect to need many hundreds of "
+            "calls or more, and check the outcome with result.validate.",
             stacklevel=3,
         )
 
