@@ -20,7 +20,9 @@ SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
 # The evidence's error was scaled on seeds 101 to 205, so the verdict is checked on others.
 VERDICT_SEEDS = (511, 512, 513, 514, 515)
-ABLATION_SEEDS, HIDDEN_SEEDS, STEP_SEEDS = range(51, 56), range(51, 55), range(51, 81)
+ABLATION_SEEDS, HIDDEN_SEEDS, STEP_SEEDS = range(51, 66), range(51, 55), range(51, 81)
+# Five seeds, but for a slow problem and for one where five did not tell.
+SEED_COUNTS = {"diamonds": 3, "time_series": 15}
 
 TARGETS = ("quartic", "funnel", "rosenbrock", "bimodal")
 # The problems of the headline geometric mean.
@@ -134,7 +136,7 @@ def _ablation() -> Iterator[Job]:
     for seed, name in product(ABLATION_SEEDS, ("none", *ABLATED)):
         for problem in ABLATED.get(name, ABLATION_CALLS):
             kind = AwkwardJob if problem in AWKWARD else Job
-            if problem != "diamonds" or seed in ABLATION_SEEDS[:3]:
+            if seed in ABLATION_SEEDS[: SEED_COUNTS.get(problem, 5)]:
                 yield kind(f"ablation_{name}", problem, seed, ABLATION_CALLS[problem])
 
 
