@@ -12,7 +12,9 @@ from sale_botorch.sampling.mixture import Mixture
 from sale_botorch.sampling.rejection import RejectionChains, log_envelope
 
 _PARTICLES = 2048
-_COMPONENTS = 12
+_COMPONENTS, _BRIDGE_COMPONENTS = 12, 3
+# With more parameters than this, the mixture is much higher at its own particles than at others.
+_OVERFITS_ABOVE = 8
 _STEPS = 6
 _MAX_STAGES = 200
 # A draw is moved until at most this share of chains has had no independent proposal accepted.
@@ -92,16 +94,24 @@ def run_smc(log_density: LogDensity, reference: Mixture, generator: Generator) -
     X, values, _ = metropolis(log_density, X, _adapted(X, reference, generator), _STEPS, generator)
     proposal = _adapted(X, reference, generator)
     X, values, rate = metropolis(log_density, X, proposal, _STEPS, generator, values)
-    if rate < 0.4:
+    bridge, held = proposal, slice(None)
+    if rate < 0.4 or X.shape[-1] > _OVERFITS_ABOVE:
         # Particles that still sit where the proposal was fitted to them would bias the bridge.
         X, values, _ = metropolis(log_density, X, proposal, 3 * _STEPS, generator, values)
-    fresh = proposal.sample(2 * _PARTICLES, generator)
-    evidence = _bridge(values - proposal.log_prob(X), log_density(fresh) - proposal.log_prob(fresh))
+    if X.shape[-1] > _OVERFITS_ABOVE:
+        # Resampling keeps relatives side by side, so the two halves are strangers.
+        bridge = _adapted(X[: len(X) // 2], reference, generator, _BRIDGE_COMPONENTS)
+        held = slice(len(X) // 2, None)
+    fresh = bridge.sample(2 * _PARTICLES, generator)
+    at_target = values[held] - bridge.log_prob(X[held])
+    evidence = _bridge(at_target, log_density(fresh) - bridge.log_prob(fresh))
     return Population(log_density, X, values, proposal, float(rate), *evidence)
 
 
-def _adapted(X: Tensor, reference: Mixture, generator: Generator) -> Mixture:
-    return Mixture.fit(X, _COMPONENTS, generator).blend(reference, 0.1)
+def _adapted(
+    X: Tensor, reference: Mixture, generator: Generator, components: int = _COMPONENTS
+) -> Mixture:
+    return Mixture.fit(X, components, generator).blend(reference, 0.1)
 
 
 def _next_step(ratios: Tensor, most: float) -> float:

@@ -24,13 +24,13 @@ def test_the_mixtures_density_is_scipys_and_matches_its_draws(generator):
     assert stats.kstest(X[:, 0] - 1, stats.t(10).cdf).pvalue > 0.001
 
 
-@pytest.mark.parametrize("dim", [1, 3, 10])
+@pytest.mark.parametrize("dim", [1, 3, 10, 26])
 def test_the_evidence_of_a_gaussian(dim, generator):
     population = from_the_cube(
         lambda U: 7 - ((U - 0.4) / 0.01).square().sum(-1) / 2, dim, generator
     )
     exact = 7 + dim * math.log(0.01 * math.sqrt(2 * math.pi))
-    assert population.log_evidence_sd < 0.02
+    assert population.log_evidence_sd < (0.02 if dim <= 10 else 0.03)
     assert population.log_evidence == pytest.approx(exact, abs=0.05)
 
 
