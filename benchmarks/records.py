@@ -54,3 +54,9 @@ def rival_calls(problem: str) -> int | None:
     """The median number of calls that PyVBMC took, if it has run."""
     calls = middle(rival(problem), "calls")
     return round(calls) if calls > 0 else None
+
+
+def hint_counts(snapshots: list[Snapshot]) -> str | None:
+    """Each hint that the summaries gave, with how many gave it."""
+    hints = [hint for s in snapshots for hint in s.get("hints", "").split()]
+    return ", ".join(f"{hint} ({hints.count(hint)})" for hint in sorted(set(hints))) or None

@@ -9,7 +9,7 @@ from benchmarks.awkward.problems import PROBLEMS
 from benchmarks.markdown import table
 from benchmarks.methods import Snapshot, get_method
 from benchmarks.methods.sale import run_with_defaults
-from benchmarks.records import FAILED, experiment_file, middle, run_store
+from benchmarks.records import FAILED, experiment_file, hint_counts, middle, run_store
 from benchmarks.run import Job
 
 METHOD, RESULTS = "sale_defaults", experiment_file("awkward")
@@ -36,7 +36,6 @@ def awkward(path: Path = RESULTS) -> str:
         if not runs:
             continue
         every += runs
-        hints = [hint for run in runs for hint in run.get("hints", "").split()]
         rows.append(
             [
                 f"`{name}`",
@@ -45,7 +44,7 @@ def awkward(path: Path = RESULTS) -> str:
                 max(run["tv"] for run in runs),
                 middle(runs, "tv_estimate"),
                 f"{sum(run['converged'] for run in runs)} of {len(runs)}",
-                ", ".join(f"{hint} ({hints.count(hint)})" for hint in sorted(set(hints))) or None,
+                hint_counts(runs),
             ]
         )
     header = ["Problem", "Calls", "TV", "Worst", "`tv_estimate`", "Converged", "Hints"]

@@ -6,7 +6,7 @@ from statistics import geometric_mean
 from benchmarks import suite
 from benchmarks.markdown import share, table
 from benchmarks.methods import Snapshot
-from benchmarks.records import at, middle, rival, rival_calls, runs
+from benchmarks.records import at, hint_counts, middle, rival, rival_calls, runs
 
 
 def _worst(snapshots: list[Snapshot]) -> float:
@@ -101,17 +101,13 @@ def defaults() -> str:
         if not (found := _defaults(name)):
             continue
         first = _defaults(name, "defaults_89dff54")
-        calls, now, then = (
-            [middle(side, "calls") for side in (found, first)],
-            now + found,
-            then + first,
-        )
+        calls = [middle(side, "calls") for side in (found, first)]
+        now += found
+        then += first
         ratios.append(calls[0] / calls[1])
         figures = middle(found), middle(first), _worst(found), middle(found, "tv_estimate")
-        hints = sorted(hint for s in found for hint in s.get("hints", "").split())
-        hinted = ", ".join(f"{hint} ({hints.count(hint)})" for hint in dict.fromkeys(hints))
         counts = *map(round, calls), f"{ratios[-1]:.2f}"
-        rows.append([f"`{name}`", *counts, *figures, _converged(found), hinted or None])
+        rows.append([f"`{name}`", *counts, *figures, _converged(found), hint_counts(found)])
     header = ["Calls", "89dff54", "Ratio", "TV", "89dff54", "Worst", "`tv_estimate`", "Converged"]
     return (
         f"{table(['Problem', *header, 'Hints'], rows)}\nGeometric mean of the ratio: "

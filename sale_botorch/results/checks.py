@@ -25,8 +25,8 @@ _GAP_MASS, _GAP_CALLS = 0.14, 3
 # The same for open sides, after it. And up to so many calls after each refresh go to the tips.
 _SIDE_MASS, _SIDE_CALLS, _TIP_CALLS = 0.04, 4, 2
 # One or two parameters are fitted exactly by so few calls that a small hole would be missed. So
-# they get up to this many calls each, for gaps with this mass.
-_FEW_CALLS, _SMALL_GAP_MASS = 20, 0.06
+# they get up to this many calls each, for gaps with this mass, so many at a time.
+_FEW_CALLS, _SMALL_GAP_MASS, _AT_ONCE = 20, 0.06, 5
 # Within this many tolerances a refresh comes after so many calls, or this share of all calls.
 _NEAR, _SOON = 5.0, (4, 1 / 15)
 # A noisy value came out as predicted if within this many sds.
@@ -240,4 +240,4 @@ def _untried(audit: Audit, allowed: int) -> Tensor:
     if max(allowed, spare) <= 0:
         return audit.sample[:0]
     side = rim.open_side(audit, _SIDE_MASS)
-    return side if len(side) else _gaps(audit, _SMALL_GAP_MASS, min(max(spare, 1), _DRAWS[0]))
+    return side if len(side) else _gaps(audit, _SMALL_GAP_MASS, min(max(spare, 1), _AT_ONCE))
