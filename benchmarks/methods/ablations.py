@@ -55,4 +55,6 @@ with_survey = _policy(calibration=replace(_OURS.policy.calibration, survey=0.3))
 modes = _with(stopping=ErrorStopping(reach=0))
 guard = _with(guard=None)
 # No setting leaves these checks out alone.
-rim = mock.patch.multiple(checks, _TIP_CALLS=0, _SIDE_CALLS=0)(lambda *run: none(*run))
+rim = mock.patch.multiple(checks, _TIP_CALLS=0, _SIDE_CALLS=0, _FEW_CALLS=0)(
+    lambda *run: none(*run)
+)

@@ -17,7 +17,7 @@ from benchmarks.simulators.parts import PARTS, SIMULATORS_DIR, SimulatorJob, par
 def _jobs(name: str, args: argparse.Namespace) -> list[SimulatorJob]:
     """A part's unfinished runs, seed by seed, so that a table fills evenly."""
     part, out = PARTS[name], part_file(name, args.out)
-    problems = part.problems if part.sizes else args.problems or part.problems
+    problems = part.problems if part.own else args.problems or part.problems
     jobs = [
         SimulatorJob(name, problem, seed, out=out, data_dir=args.data)
         for seed in dict.fromkeys(args.seeds or part.seeds)
@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, jobs in pending.items():
         print(f"{name}: {len(jobs)} runs to do", flush=True)
         # A process's peak memory is that of all its runs, so each size gets its own.
-        for batch in ([job] for job in jobs) if PARTS[name].sizes else [jobs]:
+        for batch in ([job] for job in jobs) if name == "scaling" else [jobs]:
             failures += run_jobs(batch, args.jobs)
     return int(failures > 0)
 

@@ -62,11 +62,12 @@ def shifted(problem: SimulatorProblem, seed: int) -> list[Snapshot]:
     ]
 
 
-def scaling(size: int, seed: int) -> list[Snapshot]:
-    """A whole run on a spectrum of `size` channels, in a process of its own.
+def scaling(name: str, seed: int) -> list[Snapshot]:
+    """A whole run on a spectrum with `name` channels, in a process of its own.
 
-    The noise grows with the root of `size`, so that the posterior is as wide at any size.
+    The noise grows with the root of that size, so that the posterior is as wide at any size.
     """
+    size = int(name)
     channels, noise = np.linspace(0, 1, size), 0.003 * np.sqrt(size)
 
     def spectrum(x: np.ndarray) -> np.ndarray:

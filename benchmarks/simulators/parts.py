@@ -10,7 +10,7 @@ from benchmarks.files import RESULTS_DIR
 from benchmarks.methods import Snapshot
 from benchmarks.problems.simulators import SIMULATOR_NAMES, get_simulator
 from benchmarks.run import Job
-from benchmarks.simulators import by_hand, calls, checks
+from benchmarks.simulators import by_hand, calls, checks, switches
 from benchmarks.suite import SEEDS
 
 SIMULATORS_DIR = RESULTS_DIR / "simulators"
@@ -28,20 +28,21 @@ class Part:
         measure: Maps a problem and a seed to snapshots.
         problems: Those that it runs on by default.
         seeds: The same.
-        sizes: Whether its problems are numbers of outputs, not names.
+        own: Whether it makes its problems itself, from those names.
     """
 
     measure: Callable[[Any, int], list[Snapshot]]
     problems: tuple[str, ...]
     seeds: tuple[int, ...] = SEEDS
-    sizes: bool = False
+    own: bool = False
 
 
 PARTS = {
     "batched": Part(calls.outputs, SIMULATOR_NAMES),
     "built_in": Part(calls.built_in, SIMULATOR_NAMES),
     "shift": Part(checks.shifted, ("bruno", "impedance")),
-    "scaling": Part(checks.scaling, ("1000", "10000"), SEEDS[:1], sizes=True),
+    "scaling": Part(checks.scaling, ("1000", "10000"), SEEDS[:1], own=True),
+    "switches": Part(switches.with_and_without, switches.KINDS, tuple(range(101, 111)), own=True),
     "sigkill": Part(checks.killed, ("ridge",), SEEDS[:2]),
     "scalar": Part(calls.scalar, CHEAP),
     "least_squares": Part(by_hand.least_squares_laplace, SIMULATOR_NAMES),
@@ -60,6 +61,6 @@ class SimulatorJob(Job):
     def prepare(self) -> Callable[[list[int]], list[Snapshot]]:
         """See `Job`. A part chooses its own budgets."""
         part = PARTS[self.method]
-        problem = int(self.problem) if part.sizes else get_simulator(self.problem, self.data_dir)
+        problem = self.problem if part.own else get_simulator(self.problem, self.data_dir)
         measure = partial(part.measure, problem, self.seed)
         return lambda _: measure()

@@ -10,8 +10,8 @@ from torch import Tensor
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
-from sale_botorch.loop.stopping import ErrorStopping
 from sale_botorch.models.belief import Belief
+from sale_botorch.models.cliff_fit import without_cliff
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
 from sale_botorch.models.emulator.calls import Calls
@@ -85,8 +85,8 @@ class OutputLearner(Learner):
         ours = misses(self._emulated(seen, Calls.of(self.target, seen), memory))
         if ours < math.log(_GOOD_ENOUGH):
             return 0.0, scalar
-        rival, scalar = Learner(self.dim, self.config).fit(_values_only(seen), scalar)
-        return float(ours - misses(rival)), scalar
+        rival, new = Learner(self.dim, self.config).fit(_values_only(seen), without_cliff(scalar))
+        return float(ours - misses(rival)), scalar | without_cliff(new)
 
     def restore(self, data: Observations, memory: Memory) -> Belief:
         if memory["contest"][1]:
@@ -125,12 +125,7 @@ class OutputLearner(Learner):
         if belief.climbing:
             # In a climb every call outdates the fit, and the sample is of little use.
             ssmcmc, refresh = replace(ssmcmc, steps=2, warmup=0), _EVERY_CALL
-        stopping = self.config.stopping
-        if isinstance(stopping, ErrorStopping):
-            # An emulator searches for other modes by its outputs, which say far more.
-            stopping = replace(stopping, reach=0.0)
-        config = replace(self.config, stopping=stopping)
-        return replace(config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)
+        return replace(self.config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)
 
 
 def _emulator_part(memory: Memory) -> tuple[Tensor, Tensor]:

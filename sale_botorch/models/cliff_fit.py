@@ -56,6 +56,11 @@ def levelled(data: Observations, memory: Memory) -> Observations:
     return raised[_useful(raised.y, variance, data.y.max())]
 
 
+def without_cliff(memory: Memory) -> Memory:
+    """The hyperparameters alone. The rest holds only for the rows that it was fitted to."""
+    return {name: value for name, value in memory.items() if name not in (_SIDES, _SEARCH)}
+
+
 def _useful(raised: Tensor, variance: Tensor, best: Tensor | float) -> Tensor:
     return (variance == 0) | ((variance < _VAGUE) & (raised < best + _ABOVE_BEST))
 
@@ -121,9 +126,8 @@ class CliffFitter:
     def fit(self, memory: Memory) -> tuple[GPBelief, Memory]:
         """The new belief, and what `restore` needs."""
         searched, lead = memory[_SEARCH].tolist() if _SEARCH in memory else (0, 0.0)
-        hyperparameters = {k: v for k, v in memory.items() if k not in (_SIDES, _SEARCH)}
         sides = self._followed(memory) if _SIDES in memory else {}
-        best, growth = self._fitted(hyperparameters, sides), len(self.data) / max(searched, 1)
+        best, growth = self._fitted(without_cliff(memory), sides), len(self.data) / max(searched, 1)
         # Only a GP that may take low values for noise is ours to second-guess.
         if best.gp.noise.slope > 0 and growth >= _URGENT_GROWTH and self._arrived:
             doubtful = growth >= _GROWTH and (self._rough(best.gp) or (sides and lead < _DECISIVE))

@@ -10,6 +10,8 @@ from torch import Generator, Tensor
 
 from sale_botorch.generation import looks, modes, rim
 from sale_botorch.generation.audit import Audit
+from sale_botorch.generation.jumps import JumpSearch
+from sale_botorch.models.emulator.belief import EmulatedBelief
 from sale_botorch.models.observations import Observations
 
 # A round has a draw for every so many calls so far, within this range.
@@ -195,7 +197,9 @@ def revise(
     summit = looks.summit(audit) if sd < _FOR_BOUNDS else nothing
     urgent = torch.cat([bounds, suspects, summit])
     twin = looks.twin(audit, sd, generator) if exact and sd < _FOR_TWINS else nothing
-    searching = reach > 0 and sd < _FOR_MODES and not belief.climbing
+    # An emulator's policy searches for other modes by the outputs, which leaves only their jumps.
+    jumps = JumpSearch(audit, belief, reach) if isinstance(belief, EmulatedBelief) else None
+    searching = reach > 0 and not jumps and sd < _FOR_MODES and not belief.climbing
     far = modes.outposts(audit, reach) if searching else nothing
     guessed = checks.guessed if checks else 0
     patient = searching and guessed < _GUESSES + sample.shape[-1] // 2
@@ -211,8 +215,13 @@ def revise(
         if not holds(checks):
             return replace(kept, round=Round.MISSED)
         if len(urgent) == 0 and checks.counted(data):
+            allowed = _SIDE_CALLS - checks.calls_since_draws(data)
             if searching and not len(guess) and checks.round == Round.OPEN:
-                guess = _untried(audit, _SIDE_CALLS - checks.calls_since_draws(data))
+                guess = _untried(audit, allowed)
+            elif jumps and reach > 0 and checks.round == Round.OPEN:
+                guess = jumps.guess() if guessed < _GUESSES else nothing
+                kept = replace(kept, guessed=guessed + len(guess))
+                guess = guess if len(guess) else jumps.outposts(allowed)
             # A round that stays open brings a refresh after these calls, until none is wanted.
             return replace(kept, looks=guess) if len(guess) else replace(kept, round=Round.PASSED)
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])

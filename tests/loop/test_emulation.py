@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 
 import sale_botorch as sale
+from benchmarks.simulators.switches import BOX, Switch
+from sale_botorch._runtime import seeded
 from sale_botorch.likelihoods import Gaussian
+from sale_botorch.loop import ErrorStopping
 
 TIMES = np.linspace(0, 1, 12)
 
@@ -39,3 +43,30 @@ def test_the_tails_of_a_thin_ridge_are_not_taken_for_other_modes():
     model = sale.Simulator(voltages, Gaussian(voltages([-19, 1.85, 0.7]), sd=0.004))
     result = sale.infer(model, [(-23, -16), (1, 2.5), (0.1, 5)], budget=45, seed=0, progress=False)
     assert result.stop_reason == "tolerance" and result.converged
+
+
+@pytest.mark.parametrize("seed", [2, 8])
+def test_a_mode_just_past_a_jump_in_the_outputs_is_found(seed):
+    problem = Switch("jump", seed)
+    result = sale.infer(problem.simulator, BOX, budget=40, seed=seed, progress=False)
+    assert (result.sample(2000)[:, 0] > problem.threshold).double().mean() > 0.5
+    assert not result.converged or problem.tv(result) < 0.15
+
+
+def test_smooth_outputs_pay_few_calls_for_the_look_past_the_posterior():
+    model, options = Switch("smooth", 0).simulator, {"seed": 0, "progress": False}
+    blind = sale.Config(stopping=ErrorStopping(reach=0))
+    looked, spared = (sale.infer(model, BOX, config=c, **options) for c in (sale.Config(), blind))
+    assert looked.converged and 0 < len(looked.X) - len(spared.X) <= 5
+
+
+def test_rough_outputs_over_a_cliff_survive_a_second_contest():
+    X = 5 * torch.rand(80, 2, generator=seeded(0), dtype=torch.float64) - 2.5
+    angle = 300 * X[:, 0] + 470 * X[:, 1]
+    radius = (X.square().sum(-1) + 12 * (X[:, 0] > 0.5)).sqrt()
+    outputs = radius[:, None] * torch.stack([angle.cos(), angle.sin()], -1)
+    run = sale.SALE([(-4, 4), (-4, 4)], likelihood=Gaussian([0, 0], sd=1.0), seed=0)
+    for rows in torch.arange(80).split([62, 18]):
+        run.tell(X[rows], outputs=outputs[rows])
+        run.ask()
+    assert (run.result().sample(2000)[:, 0] > 0.7).double().mean() < 0.03
