@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import choose_rows, even_rows
@@ -19,6 +20,8 @@ _WORST_MISS = 6.0
 _UNSEEN_IN_EVIDENCE = 2.1
 # Nats. A draw with a larger sd, and one far above the others', is a scout's.
 _SUPPORTED_SD = 2.0
+# Nats. Such an sd counts in full, even if the draws are so close that they share their error.
+_LOST_SD = 10.0
 # The share of a belief's blind spot that is left once plain draws have come out as predicted.
 _STILL_BLIND = 0.25
 # A draw above the result's cap stands for about this many that the cap has kept out.
@@ -73,6 +76,7 @@ def estimate_accuracy(audit: Audit, forecasts: Tensor, generator: Generator) -> 
     errors, widening = belief.errors(sample, _PATHS, generator), overconfidence(belief, forecasts)
     shifts = _UNSEEN_IN_EVIDENCE * ((widening * errors).logsumexp(-1) - math.log(len(sample)))
     sd = (errors - errors.median(-1, keepdim=True).values).std(0)
+    sd = torch.where((own := belief.sd(sample)) > _LOST_SD, own, sd)
     astray = float(audit.domain.doubt(sample).mean()) + audit.suspects.mass
     astray += _CAPPED * audit.unconfirmed
 

@@ -17,6 +17,8 @@ _BATCH = 4096
 _OUTSKIRTS = 0.04
 # Nats by which the quick density may top the exact one and still stand for it.
 _SAME = 0.01
+# The chains give up once a candidate costs this many proposals, with an allowance for so many more.
+_MOST_PROPOSALS, _ALLOWANCE = 300, 20
 
 
 def log_envelope(log_ratios: Tensor) -> Tensor:
@@ -49,13 +51,19 @@ class RejectionChains:
         self._trusted = math.inf
 
     def run(self, X: Tensor, log_ratios: Tensor, n: int, generator: Generator) -> Tensor:
-        """`n x d` draws, from chains that start at draws `X` of p with these log(p / q)."""
+        """`n x d` draws, from chains that start at draws `X` of p with these log(p / q).
+
+        Fewer come back if hardly any proposal is accepted, as when q misses a spike of p.
+        """
         excess, draws = (log_ratios - self._log_c).clamp_min(0), X.new_empty(n, X.shape[-1])
-        ahead, theirs = X[:0], excess[:0]
+        ahead, theirs, proposed = X[:0], excess[:0], 0
         for start in range(0, n, len(X)):
             count = min(len(X), n - start)
             while len(ahead) < count:
-                more, above = self._candidates(min(_BATCH, 4 * count + 64), generator)
+                if proposed > _MOST_PROPOSALS * (start + len(ahead) + _ALLOWANCE):
+                    return draws[:start]
+                proposed += (size := min(_BATCH, 4 * count + 64))
+                more, above = self._candidates(size, generator)
                 ahead, theirs = torch.cat([ahead, more]), torch.cat([theirs, above])
             moved = uniform(X, generator, count).log() < theirs[:count] - excess[:count]
             draws[start : start + count] = torch.where(moved[:, None], ahead[:count], X[:count])

@@ -45,28 +45,33 @@ class Population:
         steps = min(2 * math.ceil(math.log(_UNMOVED) / math.log1p(-rate)) - 1, _MAX_DRAW_STEPS)
         rows = torch.randperm(len(self.X), generator=generator, device=self.X.device)[:n]
         X, values = self.X[rows], self.values[rows]
-        ratios = self.values - self.proposal.log_prob(self.X)
-        log_c = log_envelope(ratios)
-        if log_c - self.log_evidence < math.log(2 * steps):
-            chains = RejectionChains(self.log_density, self.proposal, log_c, quick)
-            if n * (log_c - self.log_evidence).exp() < _WORTH_A_REFIT:
-                return chains.run(X, ratios[rows], n, generator)
-            first = chains.run(X, ratios[rows], min(n, _REFIT_DRAWS), generator)
-            closer = Mixture.fit(first, 2 * _COMPONENTS, generator, _REFIT_STEPS)
-            closer = closer.blend(self.proposal, 0.05)
-            theirs = self.values - closer.log_prob(self.X)
-            if (log_closer := log_envelope(theirs)) < log_c:
-                chains, ratios = (
-                    RejectionChains(self.log_density, closer, log_closer, quick),
-                    theirs,
-                )
-            return torch.cat([first, chains.run(X, ratios[rows], n - len(first), generator)])
-        draws = self.X.new_empty(n, self.X.shape[-1])
-        for start in range(0, n, len(self.X)):
+        draws = [self._by_rejection(n, rows, 2 * steps, generator, quick)]
+        for start in range(len(draws[0]), n, len(self.X)):
             X, values = X[: n - start], values[: n - start]
             X, values, _ = metropolis(self.log_density, X, self.proposal, steps, generator, values)
-            draws[start : start + len(X)] = X
-        return draws
+            draws.append(X)
+        return torch.cat(draws)
+
+    def _by_rejection(
+        self, n: int, rows: Tensor, most: int, generator: Generator, quick: LogDensity | None
+    ) -> Tensor:
+        """Up to `n` draws by chains from these rows, or none if one would cost `most` proposals."""
+        X, ratios = self.X[rows], self.values - self.proposal.log_prob(self.X)
+        log_c = log_envelope(ratios)
+        if not log_c - self.log_evidence < math.log(most):
+            return X[:0]
+        chains = RejectionChains(self.log_density, self.proposal, log_c, quick)
+        if n * (log_c - self.log_evidence).exp() < _WORTH_A_REFIT:
+            return chains.run(X, ratios[rows], n, generator)
+        first = chains.run(X, ratios[rows], min(n, _REFIT_DRAWS), generator)
+        if len(first) < min(n, _REFIT_DRAWS):
+            return first
+        closer = Mixture.fit(first, 2 * _COMPONENTS, generator, _REFIT_STEPS)
+        closer = closer.blend(self.proposal, 0.05)
+        theirs = self.values - closer.log_prob(self.X)
+        if (log_closer := log_envelope(theirs)) < log_c:
+            chains, ratios = RejectionChains(self.log_density, closer, log_closer, quick), theirs
+        return torch.cat([first, chains.run(X, ratios[rows], n - len(first), generator)])
 
 
 def run_smc(log_density: LogDensity, reference: Mixture, generator: Generator) -> Population:

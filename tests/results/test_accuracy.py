@@ -42,3 +42,10 @@ def test_an_unknown_offset_blurs_the_evidence_and_not_the_posterior(generator):
     assert accuracy.tv < 0.01
     # The level's sd is 1, and 64 paths measure it to a tenth.
     assert math.isclose(accuracy.log_evidence_sd, 2.1, rel_tol=0.3)
+
+
+def test_draws_that_huddle_where_nothing_is_known_are_not_taken_for_accurate(generator):
+    gp = freeze(line_model(torch.linspace(-9, -8, 30).tolist(), [0.0] * 30, 0.5, 50.0**2))
+    data = Observations(gp.X, gp.y + gp.offset, 0 * gp.y)
+    audit = Audit(gp, Domain(), data, 0.5 + 1e-7 * SAMPLE)
+    assert estimate_accuracy(audit, SAMPLE.new_tensor([[0.0, 1, 1]] * 20), generator).tv > 0.99

@@ -6,7 +6,7 @@ from scipy import stats
 from torch.distributions import MultivariateNormal
 
 from sale_botorch.sampling.mixture import Mixture
-from sale_botorch.sampling.smc import run_smc
+from sale_botorch.sampling.smc import Population, run_smc
 
 
 def from_the_cube(log_density, dim, generator):
@@ -58,3 +58,14 @@ def test_a_thin_ridge_gives_near_independent_draws(generator):
     successive = torch.stack([whitened[0, :-period], whitened[0, period:]])
     assert successive.corrcoef()[0, 1].abs() < 0.06
     assert population.log_evidence == pytest.approx(0, abs=0.03)
+
+
+def test_draws_come_even_if_no_proposal_is_ever_accepted(generator):
+    def spike(U):
+        return -((U - 0.5) / 1e-7).square().sum(-1) / 2
+
+    X = 0.5 + 1e-7 * torch.randn(256, 2, generator=generator).double()
+    # The evidence is far too high, so rejection from the whole cube looks cheap.
+    population = Population(spike, X, spike(X), Mixture.cube(X[0]), 0.5, 5.0, 0.1)
+    draws = population.sample(600, generator)
+    assert draws.shape == (600, 2) and (draws - 0.5).abs().max() < 1e-6
