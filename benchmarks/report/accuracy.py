@@ -87,7 +87,7 @@ def verdict() -> str:
         ],
         "Results with TV under 0.5 whose true log evidence is within two `log_evidence_sd`": [
             abs(s["log_evidence"] - s["true_log_evidence"]) <= 2 * s["log_evidence_sd"]
-            for s in defaults + along
+            for s in every
             if s["tv"] < 0.5
         ],
     }

@@ -143,6 +143,21 @@ def simulator_verdict() -> str:
     return table(["Check", *header], rows)
 
 
+def simulator_switches() -> str:
+    """Outputs that are not smooth, with the search for jumps and without."""
+    rows = []
+    for name in PARTS["switches"].problems:
+        found = _runs("switches", name)
+        row: list[object] = [f"`{name}`"]
+        for ends in ([run[index] for run in found] for index in (0, -1)):
+            misled = sum(s["converged"] and s["tv"] > WRONG_TV for s in ends)
+            converged = f"{sum(s['converged'] for s in ends)} of {len(ends)}"
+            row += [_count(ends), middle(ends), converged, misled]
+        rows.append(row)
+    header = ["TV", "Converged", f"With TV over {WRONG_TV}"]
+    return table(["Outputs", "Calls", *header, "Calls at `reach=0`", *header], rows)
+
+
 def simulator_shift() -> str:
     """Stored calls under shifted data."""
     rows = []
@@ -191,5 +206,5 @@ def simulator_sigkill() -> str:
 
 TABLES = (
     *(simulator_calls, simulator_aims, simulator_defaults, simulator_verdict),
-    *(simulator_shift, simulator_costs, simulator_sigkill),
+    *(simulator_switches, simulator_shift, simulator_costs, simulator_sigkill),
 )
