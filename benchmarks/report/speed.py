@@ -4,20 +4,11 @@ import math
 from statistics import geometric_mean
 
 from benchmarks.markdown import table
-from benchmarks.paper.tasks import RESULTS_DIR, read_records
 from benchmarks.paper.traces import BUDGETS
-from benchmarks.records import middle
 from benchmarks.speed.common import recorded
+from benchmarks.speed.paper_times import METHODS, PAPERS_SECONDS
 
 PHASES = {"fit": "Fit", "ssmcmc": "ssMCMC", "bo": "BO", "ur": "UR", "final": "Final"}
-# Median seconds for a whole run of SALE and of log-GP entropy, from the paper's runtime table.
-PAPERS_SECONDS = {
-    "quartic4": (138, 74),
-    "quartic6": (202, 206),
-    "quartic8": (314, 462),
-    "random_field_log": (417, 361),
-    "lotka_volterra": (951, 896),
-}
 
 
 def whole_runs() -> str:
@@ -83,12 +74,10 @@ def threads() -> str:
 def paper_times() -> str:
     """`Config.paper()` beside the paper's own times."""
     rows = []
-    for name, theirs in PAPERS_SECONDS.items():
+    for name, ours in sorted(recorded("paper_times").items(), key=lambda row: BUDGETS[row[0]]):
         row = [f"`{name}`", BUDGETS[name]]
-        for preset, seconds in zip(("sale", "entropy"), theirs, strict=True):
-            records = read_records(RESULTS_DIR, preset, name, BUDGETS[name]).values()
-            ends = [record["snapshots"][-1] for record in records if not record["failure"]]
-            row += [f"{middle(ends, 'cpu_seconds'):.0f}", seconds]
+        for method, theirs in zip(METHODS, PAPERS_SECONDS[name], strict=True):
+            row += [f"{ours[method]:.0f}", theirs]
         rows.append(row)
     header = ["SALE here", "In the paper", "Log-GP entropy here", "In the paper"]
     return table(["Problem", "Calls", *header], rows)
