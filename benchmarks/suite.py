@@ -54,9 +54,9 @@ LARGER = {
     "eight_schools": (10, 850, SEEDS),
     "bruno_whole": (13, 1000, SEEDS),
     "diamonds": (26, 1200, SEEDS),
-    "spectrum12": (12, 1000, FEW_SEEDS),
-    "clinics18": (18, 1200, FEW_SEEDS),
-    "league24": (24, 1200, FEW_SEEDS),
+    "spectrum12": (12, 1000, SEEDS),
+    "clinics18": (18, 1200, SEEDS),
+    "league24": (24, 1200, SEEDS),
 }
 # An early count, and the most calls that a variant may take to stop by itself.
 ABLATION_CALLS = {
