@@ -44,13 +44,16 @@ class Population:
         rate = min(max(self.jump_rate, 1e-3), 0.9)
         steps = min(2 * math.ceil(math.log(_UNMOVED) / math.log1p(-rate)) - 1, _MAX_DRAW_STEPS)
         rows = torch.randperm(len(self.X), generator=generator, device=self.X.device)[:n]
-        X, values = self.X[rows], self.values[rows]
-        draws = [self._by_rejection(n, rows, 2 * steps, generator, quick)]
-        for start in range(len(draws[0]), n, len(self.X)):
+        first = self._by_rejection(n, rows, 2 * steps, generator, quick)
+        if len(first) == n:
+            return first
+        X, values, draws = self.X[rows], self.values[rows], first.new_empty(n, first.shape[-1])
+        draws[: len(first)] = first
+        for start in range(len(first), n, len(self.X)):
             X, values = X[: n - start], values[: n - start]
             X, values, _ = metropolis(self.log_density, X, self.proposal, steps, generator, values)
-            draws.append(X)
-        return torch.cat(draws)
+            draws[start : start + len(X)] = X
+        return draws
 
     def _by_rejection(
         self, n: int, rows: Tensor, most: int, generator: Generator, quick: LogDensity | None
