@@ -12,6 +12,8 @@ LAYERS = [
     "sampling",
     "acquisition",
     "generation",
+    "search",
+    "diagnostics",
     "results",
     "loop",
     "storage",

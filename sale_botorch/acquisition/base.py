@@ -4,8 +4,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from sale_botorch.models.freezing import ModelReader
 from sale_botorch.models.frozen import FrozenGP
+from sale_botorch.models.scalar.freezing import ModelReader
 
 
 class FrozenAcquisition(AcquisitionFunction):

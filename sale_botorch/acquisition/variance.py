@@ -9,7 +9,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from sale_botorch.acquisition.base import FrozenAcquisition
-from sale_botorch.models.gp_belief import variance_reduction
+from sale_botorch.models.scalar.surrogate import variance_reduction
 from sale_botorch.sampling.ssmcmc import sample_expected_posterior
 
 # Sample points per block of the cross-covariance, which bounds its memory.

@@ -1,13 +1,13 @@
-"""Either kind of belief as a worth sees it: smooth values, and one GP's covariance."""
+"""Either kind of surrogate as a worth sees it: smooth values, and one GP's covariance."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
-from sale_botorch.models.emulator.belief import EmulatedBelief
 from sale_botorch.models.frozen import Projection
-from sale_botorch.models.gp_belief import GPBelief
+from sale_botorch.models.outputs.surrogate import OutputSurrogate
+from sale_botorch.models.scalar.surrogate import ScalarSurrogate
 
 _PATH_FEATURES = 512
 # The step of a difference, in widths of the posterior.
@@ -22,8 +22,8 @@ class ScalarView:
     # An offset of the log density does not change the posterior.
     centred = True
 
-    def __init__(self, belief: GPBelief) -> None:
-        self.gp = belief
+    def __init__(self, surrogate: ScalarSurrogate) -> None:
+        self.gp = surrogate
 
     def inputs(self, U: Tensor) -> Tensor:
         """The columns on which a call depends."""
@@ -34,7 +34,7 @@ class ScalarView:
         mean = self.gp.projected_mean(projected)
         return mean, self.gp.noise(mean, self.gp.typical_known)
 
-    def felt(self, sample: Tensor) -> Tensor:
+    def sensitivity(self, sample: Tensor) -> Tensor:
         """The log density's sd at each draw, over that of `gp`."""
         return torch.ones_like(sample[:, 0])
 
@@ -48,20 +48,20 @@ class OutputView:
 
     centred = False
 
-    def __init__(self, belief: EmulatedBelief, widths: Tensor) -> None:
-        self._belief, self._steps = belief, torch.diag(_STEP * widths)
-        self.gp, self.inputs = belief.emulator.gp, belief.calls.target.inputs
+    def __init__(self, surrogate: OutputSurrogate, widths: Tensor) -> None:
+        self._surrogate, self._steps = surrogate, torch.diag(_STEP * widths)
+        self.gp, self.inputs = surrogate.emulator.gp, surrogate.calls.target.inputs
 
     def mean_and_noise(self, U: Tensor, projected: Projection) -> tuple[Tensor, Tensor]:
-        mean = self._differenced(self._belief.mean, U.flatten(0, -2)).view(U.shape[:-1])
-        return mean, self._belief.emulator.roughness(self.inputs(U))
+        mean = self._differenced(self._surrogate.mean, U.flatten(0, -2)).view(U.shape[:-1])
+        return mean, self._surrogate.emulator.roughness(self.inputs(U))
 
-    def felt(self, sample: Tensor) -> Tensor:
-        variance = self._belief.emulator.project(self.inputs(sample))[1]
-        return self._belief.sensitivity.sd(variance) / variance.sqrt()
+    def sensitivity(self, sample: Tensor) -> Tensor:
+        variance = self._surrogate.emulator.project(self.inputs(sample))[1]
+        return self._surrogate.sensitivity.sd(variance) / variance.sqrt()
 
     def path(self, generator: Generator) -> Callable[[Tensor], Tensor]:
-        path = self._belief.path(generator)
+        path = self._surrogate.path(generator)
         return lambda U: self._differenced(path, U)
 
     def _differenced(self, function: Callable[[Tensor], Tensor], U: Tensor) -> Tensor:
@@ -80,6 +80,10 @@ class OutputView:
 View = ScalarView | OutputView
 
 
-def view_of(belief: GPBelief | EmulatedBelief, widths: Tensor) -> View:
-    """The view of a belief whose posterior has these `d` standard deviations."""
-    return OutputView(belief, widths) if isinstance(belief, EmulatedBelief) else ScalarView(belief)
+def view_of(surrogate: ScalarSurrogate | OutputSurrogate, widths: Tensor) -> View:
+    """The view of a surrogate whose posterior has these `d` standard deviations."""
+    return (
+        OutputView(surrogate, widths)
+        if isinstance(surrogate, OutputSurrogate)
+        else ScalarView(surrogate)
+    )

@@ -72,11 +72,11 @@ class PathHeight:
         return above.log1p() - _compressed(below) - self._cloud.beyond(U, self._radius)
 
 
-class Lesson:
+class ReductionScore:
     """The UR branch's worth: the log of what a call teaches, given the calls before it.
 
     Args:
-        view: The belief, with pending points taken as evaluated.
+        view: The surrogate, with pending points taken as evaluated.
         cloud: The sample.
         stretch: Points may lie this many times further out than the draws do.
         gain: Takes `b x q` means and sds, and the `b x q x s` changes in the draws' means that a
@@ -93,7 +93,7 @@ class Lesson:
         self._view, self._cloud, self._gain = view, cloud, gain
         self._draws, self._felt = (
             view.gp.project(view.inputs(cloud.sample)),
-            view.felt(cloud.sample),
+            view.sensitivity(cloud.sample),
         )
         means = view.mean_and_noise(cloud.sample, self._draws)[0]
         self._floor = means.max() - stretch**2 * (means.max() - means).quantile(_BULK)

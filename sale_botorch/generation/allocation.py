@@ -7,8 +7,8 @@ import torch
 from botorch.models.model import Model
 
 from sale_botorch._checks import check_count, check_range
-from sale_botorch.models.belief import Belief
-from sale_botorch.models.freezing import freeze
+from sale_botorch.models.scalar.freezing import freeze
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.laplace import stable_curvature
 
 
@@ -37,14 +37,14 @@ class CurvatureAllocation:
         check_range(self, 0, math.inf, "spacing")
         check_range(self, 0, 1, "cap")
 
-    def __call__(self, model: Model | Belief) -> float:
+    def __call__(self, model: Model | SurrogateModel) -> float:
         """The probability under the model as it is now."""
         if self.spacing == 0:
             return self.cap
         with torch.no_grad():
-            belief = freeze(model) if isinstance(model, Model) else model
-            values, vectors = stable_curvature(belief)
-            distances = ((belief.X - belief.incumbent) @ vectors * values.sqrt()).norm(dim=-1)
+            surrogate = freeze(model) if isinstance(model, Model) else model
+            values, vectors = stable_curvature(surrogate)
+            distances = ((surrogate.X - surrogate.incumbent) @ vectors * values.sqrt()).norm(dim=-1)
             nearest = distances[distances > 0].sort().values[: self.neighbours]
         spacing = float(nearest.mean()) if len(nearest) else math.inf
         return min(math.tanh(math.log(3) / 2 * spacing / self.spacing), self.cap)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.mixture import covariance_factor
 
 # A value contradicts the posterior if it is this many nats too low, and more than this many times
@@ -57,19 +57,19 @@ class Audit:
     """All points are on the unit cube.
 
     Args:
-        belief, domain: They make the posterior.
+        surrogate, domain: They make the posterior.
         data: Every evaluation, failed ones too.
         sample: `s x d` draws from the posterior.
     """
 
-    belief: Belief
+    surrogate: SurrogateModel
     domain: Domain
     data: Observations
     sample: Tensor
 
     def predict(self, U: Tensor) -> Tensor:
-        """The log density, less the belief's offset."""
-        mean = self.belief.mean(U) - self.domain.drop(U)
+        """The log density, less the surrogate's offset."""
+        mean = self.surrogate.mean(U) - self.domain.drop(U)
         return mean if self.domain.whole else mean.masked_fill(~self.domain.contains(U), -torch.inf)
 
     def whiten(self, U: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class Audit:
     @cached_property
     def unconfirmed(self) -> float:
         """The share of draws far above every call, as in a funnel's neck. A result caps those."""
-        return float((self.heights > self.belief.best + _HEADROOM).to(self.sample).mean())
+        return float((self.heights > self.surrogate.best + _HEADROOM).to(self.sample).mean())
 
     @cached_property
     def _predicted(self) -> Tensor:
@@ -106,7 +106,7 @@ class Audit:
 
     @cached_property
     def _excess(self) -> Tensor:
-        return self._predicted - (self.data.y - self.belief.offset)
+        return self._predicted - (self.data.y - self.surrogate.offset)
 
     @cached_property
     def misfit(self) -> Tensor:

@@ -20,7 +20,7 @@ def choose_on_edge(situation: Situation) -> Tensor | None:
     if domain.feasibility is None and domain.cliff is None:
         return None
     doubt = domain.doubt(sample)
-    share = doubt.mean() / (doubt.mean() + _TV_PER_SD * situation.belief.sd(sample).mean())
+    share = doubt.mean() / (doubt.mean() + _TV_PER_SD * situation.surrogate.sd(sample).mean())
     most = _MAX_CLIFF_SHARE if domain.feasibility is None else _MAX_SHARE
     if uniform(sample, situation.generator, 1) >= share.clamp_max(most):
         return None

@@ -10,8 +10,8 @@ from torch import Tensor
 from sale_botorch._checks import check_part, check_range
 from sale_botorch.generation.reduction import VarianceReduction
 from sale_botorch.generation.situation import Branch, Situation
-from sale_botorch.models.emulator.belief import EmulatedBelief
-from sale_botorch.models.emulator.scouting import searching
+from sale_botorch.models.outputs.scouting import searching
+from sale_botorch.models.outputs.surrogate import OutputSurrogate
 
 _RETREAT_POINTS = 16
 # After this many high calls for each simulated parameter, other modes are sought however poorly
@@ -19,10 +19,10 @@ _RETREAT_POINTS = 16
 _LONG_STAY = 8
 
 
-def _emulated(belief: Any) -> EmulatedBelief:
-    if not isinstance(belief, EmulatedBelief):
+def _emulated(surrogate: Any) -> OutputSurrogate:
+    if not isinstance(surrogate, OutputSurrogate):
         raise TypeError("This part needs an emulator of a simulator's outputs. Choose another.")
-    return belief
+    return surrogate
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,14 @@ class PromiseAllocation:
     def __post_init__(self) -> None:
         check_range(self, 1e-6, 1e6, "scale")
 
-    def __call__(self, belief: Any) -> float:
-        belief = _emulated(belief)
-        return math.tanh(belief.promise / (self.scale * (1 + belief.X.shape[-1] / 8))) ** 2
+    def __call__(self, surrogate: Any) -> float:
+        surrogate = _emulated(surrogate)
+        return (
+            math.tanh(
+                surrogate.predicted_improvement / (self.scale * (1 + surrogate.X.shape[-1] / 8))
+            )
+            ** 2
+        )
 
 
 @dataclass(frozen=True)
@@ -52,14 +57,14 @@ class PathClimb:
     """
 
     def choose(self, situation: Situation) -> Tensor | None:
-        belief = _emulated(situation.belief)
-        inputs, start = belief.calls.target.inputs, belief.X[belief.y.argmax()]
-        top = belief.climb(belief.path(situation.generator), belief.incumbent).point
+        surrogate = _emulated(situation.surrogate)
+        inputs, start = surrogate.calls.target.inputs, surrogate.X[surrogate.y.argmax()]
+        top = surrogate.climb(surrogate.path(situation.generator), surrogate.incumbent).point
         # A failed call teaches the emulator nothing, so the step retreats from those by itself.
         steps = torch.linspace(1, 0, _RETREAT_POINTS, dtype=top.dtype, device=top.device)
-        line, radius = start.lerp(top, steps[:-1, None] ** 2), belief.emulator.focus.radius
+        line, radius = start.lerp(top, steps[:-1, None] ** 2), surrogate.emulator.local.radius
         gaps, nearest = torch.cdist(inputs(line) / radius, inputs(situation.taken) / radius).min(-1)
-        worked = nearest < len(belief.X) + len(belief.pending)
+        worked = nearest < len(surrogate.X) + len(surrogate.pending)
         return next(iter(line[worked & (gaps > 1e-4) & situation.domain.contains(line)]), None)
 
 
@@ -80,14 +85,14 @@ class Scouting:
         check_range(self, 0, 1e6, "known")
 
     def choose(self, situation: Situation) -> Tensor | None:
-        belief = _emulated(situation.belief)
-        high, k = int(belief.calls.high.sum()), belief.calls.U.shape[-1]
-        known = high >= k + 3 and belief.sd(situation.sample).clamp_max(1).mean() < self.known
+        surrogate = _emulated(situation.surrogate)
+        high, k = int(surrogate.calls.high.sum()), surrogate.calls.U.shape[-1]
+        known = high >= k + 3 and surrogate.sd(situation.sample).clamp_max(1).mean() < self.known
         stays = high / (_LONG_STAY * (k + 2))
         # A survey is dear, so one that has found nothing is repeated ever more rarely.
         turn = len(situation.taken) % (2 * max(int(stays), 1) ** 2) == 0
-        due = (known and (turn or searching(belief.calls))) or (stays > 1 and turn)
-        lead = belief.lead if due else None
+        due = (known and (turn or searching(surrogate.calls))) or (stays > 1 and turn)
+        lead = surrogate.lead if due else None
         if lead is not None and situation.domain.contains(lead[None]) and situation.is_new(lead):
             return lead
         return self.branch.choose(situation)

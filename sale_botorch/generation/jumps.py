@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from sale_botorch.generation.audit import Audit
-from sale_botorch.models.emulator.belief import EmulatedBelief
-from sale_botorch.models.emulator.emulator import Emulator
-from sale_botorch.models.emulator.focus import Focus
-from sale_botorch.models.emulator.kernel import size
+from sale_botorch.models.outputs.emulator import Emulator
+from sale_botorch.models.outputs.kernel import size
+from sale_botorch.models.outputs.local import LocalSet
+from sale_botorch.models.outputs.surrogate import OutputSurrogate
 
 # Outposts are draws moved out by this share of the reach. One passes a side at the second share.
 _WIDENING, _PASSED = 0.6, 0.8
@@ -33,12 +33,12 @@ class JumpSearch:
 
     Args:
         audit: Of that posterior.
-        belief: Its emulator.
+        surrogate: Its emulator.
         reach: How many sds out to look.
     """
 
     audit: Audit
-    belief: EmulatedBelief
+    surrogate: OutputSurrogate
     reach: float
 
     def outposts(self, most: int) -> Tensor:
@@ -61,15 +61,15 @@ class JumpSearch:
 
         It is the first such point on the way from that call, so the likeliest to be on its side.
         """
-        audit, calls = self.audit, self.belief.calls
+        audit, calls = self.audit, self.surrogate.calls
         Z, taken = self._whiten(calls.X), self._whiten(audit.data.X)
         distances, rim = Z.norm(dim=-1), self._whiten(audit.sample).norm(dim=-1).quantile(0.99)
         inside = calls.high & (distances < rim + _APART)
         if inside.sum() < Z.shape[-1] + 2:
             return calls.X[:0]
         U, theta = calls.U[inside], Z.new_zeros(size(Z.shape[-1]))
-        logged = self.belief.emulator.scales.logged
-        bulk = Emulator.build(U, calls.F[inside], Focus.of(U, None, 0), theta, logged)
+        logged = self.surrogate.emulator.scales.logged
+        bulk = Emulator.build(U, calls.F[inside], LocalSet.of(U, None, 0), theta, logged)
         outside = (~inside & self._near(calls.X)).nonzero()[:, 0]
         shares = torch.linspace(0, 1, _LINE_POINTS, dtype=Z.dtype, device=Z.device).unsqueeze(-1)
         for row in outside[distances[outside].argsort(stable=True)[:_MOST_EXAMINED]]:
@@ -77,9 +77,9 @@ class JumpSearch:
             offset = bulk.scales.forward(calls.F[row]) - bulk.modelled(rows)[0]
             if not offset.norm() > _JUMP_SDS * variance.sqrt() * bulk.errors.norm():
                 continue
-            moved = replace(bulk, origin=bulk.origin + offset, seen=self.belief.emulator.seen)
-            shifted = replace(self.belief, emulator=moved).mean
-            top = self.belief.climb(shifted, self.belief.incumbent).point
+            moved = replace(bulk, origin=bulk.origin + offset, seen=self.surrogate.emulator.seen)
+            shifted = replace(self.surrogate, emulator=moved).mean
+            top = self.surrogate.climb(shifted, self.surrogate.incumbent).point
             line = calls.X[row].lerp(top, shares)
             hopeful = shifted(line) > (audit.predict(line) + _GAIN).clamp_min(audit.floor + 1)
             hopeful &= (self._whiten(line) - Z[row]).norm(dim=-1) > _APART
@@ -90,11 +90,11 @@ class JumpSearch:
 
     @cached_property
     def _marginal(self) -> Audit:
-        return replace(self.audit, sample=self.belief.calls.target.inputs(self.audit.sample))
+        return replace(self.audit, sample=self.surrogate.calls.target.inputs(self.audit.sample))
 
     def _whiten(self, U: Tensor) -> Tensor:
         """The simulated parameters, where the posterior's have unit covariance."""
-        return self._marginal.whiten(self.belief.calls.target.inputs(U))
+        return self._marginal.whiten(self.surrogate.calls.target.inputs(U))
 
     def _near(self, U: Tensor) -> Tensor:
         Z = self._whiten(U)
@@ -102,5 +102,5 @@ class JumpSearch:
 
     def _sides_passed(self, U: Tensor) -> Tensor:
         sample = self._marginal.sample
-        scores = (self.belief.calls.target.inputs(U) - sample.mean(0)) / sample.std(0)
+        scores = (self.surrogate.calls.target.inputs(U) - sample.mean(0)) / sample.std(0)
         return torch.cat([scores, -scores], -1) > _PASSED * self.reach

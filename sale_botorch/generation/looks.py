@@ -13,7 +13,7 @@ _WORTH_A_CALL, _FOLLOW_UPS = 0.005, 3
 _LEANING, _BAND = 0.02, 0.25
 # Nats. The two ends of a range may be one point unless the far one is this much lower.
 _SAME_END = 4.0
-# The far end counts as known to be high if it would be, this many of the belief's sds lower.
+# The far end counts as known to be high if it would be, this many of the surrogate's sds lower.
 _SURE_SDS = 3.0
 # Nats. A function is noisy if twins differ by this much, and is tested if it is missed by as much.
 NOISY = 0.03
@@ -52,13 +52,13 @@ def opposite_bounds(audit: Audit) -> Tensor:
             near, heights = sample[leaning[:, axis]], audit.heights[leaning[:, axis]]
             across = _mirrored(near, axis)
             # A result gives no mass to a high mean that is unsure, so that end is lost too.
-            surely = audit.predict(across) - _SURE_SDS * audit.belief.sd(across)
+            surely = audit.predict(across) - _SURE_SDS * audit.surrogate.sd(across)
             lost = (surely < heights - _SAME_END) & audit.domain.permits(across)
             if lost.sum() < _LEANING * len(sample):
                 continue
             seen = data[(data.X[:, axis] - (1 - end)).abs() < bands[axis]]
             back = audit.predict(_mirrored(seen.X, axis)) if len(seen) else seen.y
-            lower = ~(seen.y - audit.belief.offset > back - _SAME_END)
+            lower = ~(seen.y - audit.surrogate.offset > back - _SAME_END)
             if not (lower & (back > heights.median() - _SAME_END / 2)).any():
                 score = heights - (near[:, axis] - end).abs() / bands[axis]
                 points.append(across[lost][score[lost].argmax()].unsqueeze(0))

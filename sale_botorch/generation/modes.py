@@ -46,16 +46,16 @@ def outposts(audit: Audit, reach: float) -> Tensor:
 
 def other_mode(audit: Audit, generator: Generator) -> Tensor:
     """The top of the mode that would best explain the calls that are too high, if any would."""
-    belief, dim = audit.belief, audit.sample.shape[-1]
-    Z, top = audit.whiten(belief.X), audit.heights.mean() + dim / 2
-    y = belief.y - top
+    surrogate, dim = audit.surrogate, audit.sample.shape[-1]
+    Z, top = audit.whiten(surrogate.X), audit.heights.mean() + dim / 2
+    y = surrogate.y - top
     slack = 1 + _SLACK * (-y).clamp_min(0)
     # Tails that the other calls predict are the known mode's own, however heavy they are.
-    predicted = y - belief.held_out_errors()
+    predicted = y - surrogate.held_out_errors()
     known = torch.maximum(-Z.square().sum(-1) / 2, predicted - 1.5 * (slack - 1) - 1)
     excess = ((y - known) / slack).clamp(0, 3)
     if excess.max() < 0.5:
-        return belief.X[:0]
+        return surrogate.X[:0]
     misfit = ((y - known) / slack).square().log1p()
 
     def support(guesses: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from sale_botorch.generation.edge import choose_on_edge
 from sale_botorch.generation.reduction import VarianceReduction
 from sale_botorch.generation.situation import Branch, Situation
 from sale_botorch.generation.trust import ClimbAllocation, TrustClimb
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
+from sale_botorch.models.surrogate import SurrogateModel
 
 
 class Choice(NamedTuple):
@@ -49,7 +49,7 @@ class Policy:
 
     def choose(
         self,
-        gp: Belief,
+        gp: SurrogateModel,
         sample: Tensor,
         pending: Tensor,
         failed: Tensor,
@@ -59,7 +59,7 @@ class Policy:
         """A point that repeats no call. All points are on the unit cube.
 
         Args:
-            gp: The belief about the log density.
+            gp: The surrogate about the log density.
             sample: `s x d` expected-posterior draws.
             pending: `m x d` points whose values have not come back.
             failed: `f x d` points that gave no finite value.
@@ -83,9 +83,9 @@ class Policy:
 
 def _nearby(situation: Situation) -> Tensor | None:
     """The last resort, once every point of the sample is taken: one close to the incumbent."""
-    belief, generator, count = situation.belief, situation.generator, 256
-    centre = belief.incumbent.clamp(0, 1)
+    surrogate, generator, count = situation.surrogate, situation.generator, 256
+    centre = surrogate.incumbent.clamp(0, 1)
     sizes = 10 ** (-6 * uniform(centre, generator, count, 1))
     points = centre + sizes * normal(centre, generator, count, len(centre))
     points = points[situation.domain.permits(points)]
-    return situation.best_new(points, belief.mean(points) + belief.sd(points).log())
+    return situation.best_new(points, surrogate.mean(points) + surrogate.sd(points).log())

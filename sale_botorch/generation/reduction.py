@@ -10,7 +10,7 @@ from sale_botorch._runtime import choose_rows, chunked, uniform
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
 from sale_botorch.generation.looks import gaps
 from sale_botorch.generation.situation import Situation
-from sale_botorch.models.belief import Belief
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.mixture import covariance_factor
 
 _CANDIDATES, _MAX_DRAWS = 256, 1024
@@ -82,18 +82,18 @@ class VarianceReduction:
         check_range(self, 0, 1, "tilt", "survey")
         check_range(self, 1, 100, "stretch")
 
-    def weights(self, belief: Belief, mean: Tensor, variance: Tensor) -> Tensor:
+    def weights(self, surrogate: SurrogateModel, mean: Tensor, variance: Tensor) -> Tensor:
         """The weights of draws with these `s` means and variances."""
         discount = _DISCOUNT * (variance + variance.median()).log()
-        ceiling = mean.quantile(_TOP).clamp_max(belief.best + _HEADROOM)
+        ceiling = mean.quantile(_TOP).clamp_max(surrogate.best + _HEADROOM)
         return (self.tilt * mean.clamp_max(ceiling) - discount).softmax(0)
 
     def choose(self, situation: Situation) -> Tensor | None:
-        belief, sample, generator = situation.belief, situation.sample, situation.generator
+        surrogate, sample, generator = situation.surrogate, situation.sample, situation.generator
         if len(sample) > _MAX_DRAWS:
             sample = choose_rows(sample, _MAX_DRAWS, generator)
-        mean, variance, lesson = belief.probe(sample)
-        weights = self.weights(belief, mean, variance)
+        mean, variance, reduction = surrogate.probe(sample)
+        weights = self.weights(surrogate, mean, variance)
         centre, candidates = weights @ sample, choose_rows(sample, _CANDIDATES, generator)
         sd = float(variance.median().sqrt())
         share = self.survey * sum(sd < known for known in _KNOWN_SDS)
@@ -104,7 +104,7 @@ class VarianceReduction:
         factors = 1 + (self.stretch - 1) * uniform(sample, generator, _CANDIDATES, 1)
         factors[_CANDIDATES // 2 :] = 1
         candidates = centre.lerp(candidates, factors).clamp(0, 1)
-        scores = lesson(candidates, weights).clamp_min(1e-300).log()
+        scores = reduction(candidates, weights).clamp_min(1e-300).log()
         return situation.best_new(candidates, scores + situation.domain.log_probability(candidates))
 
 

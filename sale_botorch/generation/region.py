@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from sale_botorch.models.base import check_bounds
+from sale_botorch.models.scalar.base import check_bounds
 
 # Below this share of the box, a direction counts as one in which the sample does not vary.
 _DEGENERATE_SD = 1e-12

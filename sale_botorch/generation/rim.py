@@ -26,7 +26,7 @@ def tips(audit: Audit, most: int, generator: Generator) -> Tensor:
     typical, (least, enough) = audit.heights.median(), _TIP_SDS
 
     def merit(U: Tensor) -> Tensor:
-        sd = audit.belief.sd(U)
+        sd = audit.surrogate.sd(U)
         shortfall = (typical - audit.predict(U) - _HOPE * sd).clamp_min(0)
         value = enough - (sd - enough).abs() - shortfall
         return value.masked_fill(~audit.domain.contains(U), -torch.inf)

@@ -8,9 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from sale_botorch.generation.region import SearchRegion
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frozen import FrozenGP
+from sale_botorch.models.surrogate import SurrogateModel
 
 # Points closer than this share of the sample's spread are the same call.
 _SAME_POINT = 1e-6
@@ -21,16 +21,16 @@ class Situation:
     """The state in which one point is chosen, all on the unit cube.
 
     Args:
-        belief: The belief, with pending points taken as evaluated.
+        surrogate: The surrogate, with pending points taken as evaluated.
         sample: `s x d` expected-posterior draws.
         taken: `t x d` points evaluated, failed or pending.
         domain: Where the density may be positive.
         bo_probability: The allocation rule's answer.
         trim: The search region's trimming level.
-        generator: On the belief's device.
+        generator: On the surrogate's device.
     """
 
-    belief: Belief
+    surrogate: SurrogateModel
     sample: Tensor
     taken: Tensor
     domain: Domain
@@ -39,11 +39,16 @@ class Situation:
     generator: Generator
 
     @property
+    def belief(self) -> SurrogateModel:
+        """The released name of `surrogate`, which users' own branches read."""
+        return self.surrogate
+
+    @property
     def gp(self) -> FrozenGP:
-        """The belief, for a branch that needs it to be a GP of the log density."""
-        if not isinstance(self.belief, FrozenGP):
+        """The surrogate, for a branch that needs it to be a GP of the log density."""
+        if not isinstance(self.surrogate, FrozenGP):
             raise TypeError("This branch needs a GP of the log density. Choose another.")
-        return self.belief
+        return self.surrogate
 
     @cached_property
     def region(self) -> SearchRegion:

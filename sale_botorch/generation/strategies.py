@@ -10,9 +10,9 @@ from sale_botorch._runtime import on_device, one_thread
 from sale_botorch.generation.annealed import AnnealedObjective
 from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.unguided import FixedAllocation
-from sale_botorch.models.base import check_bounds
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import ModelReader
+from sale_botorch.models.scalar.base import check_bounds
+from sale_botorch.models.scalar.freezing import ModelReader
 from sale_botorch.sampling.esa import ESA
 from sale_botorch.sampling.ssmcmc import working_sample
 

@@ -12,10 +12,10 @@ from sale_botorch._runtime import uniform
 from sale_botorch.generation.allocation import CurvatureAllocation
 from sale_botorch.generation.annealed import AnnealedObjective
 from sale_botorch.generation.situation import Situation
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.frame import read_frame
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.paths import PathBasis
+from sale_botorch.models.scalar.freezing import freeze
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.esa import ESA
 
 _FEATURES, _ITERATIONS, _TOLERANCE, _RETREAT_POINTS = 64, 15, 0.1, 8
@@ -50,9 +50,9 @@ class ClimbAllocation(CurvatureAllocation):
         super().__post_init__()
         check_range(self, 0, 1, "climbing")
 
-    def __call__(self, model: Model | Belief) -> float:
-        belief = freeze(model) if isinstance(model, Model) else model
-        return self.climbing if belief.climbing else super().__call__(belief)
+    def __call__(self, model: Model | SurrogateModel) -> float:
+        surrogate = freeze(model) if isinstance(model, Model) else model
+        return self.climbing if surrogate.climbing else super().__call__(surrogate)
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class TrustClimb(AnnealedObjective):
 
     def choose(self, situation: Situation) -> Tensor | None:
         gp, generator = situation.gp, situation.generator
-        if not situation.belief.climbing:
+        if not situation.surrogate.climbing:
             return super().choose(situation)
         (count, dim), start = gp.X.shape, gp.incumbent.clamp(0, 1)
         if count > _LONG_CLIMB * (dim + 1) and uniform(start, generator, 1) < _SCAN_SHARE:
@@ -102,7 +102,7 @@ def _scan(situation: Situation, start: Tensor) -> Tensor | None:
     dim, generator = len(start), situation.generator
     moved = torch.diag(torch.ones_like(start)).repeat(2, 1)
     points = start.lerp(uniform(start, generator, 2 * dim, dim), moved)
-    recent = situation.belief.X[-_MEMORY * dim :]
+    recent = situation.surrogate.X[-_MEMORY * dim :]
     gaps = ((points.unsqueeze(1) - recent).abs().amin(1) * moved).sum(-1)
     scores = gaps.clamp_max(0.1) + 1e-3 * uniform(start, generator, 2 * dim)
     return situation.best_new(points, scores + situation.domain.log_probability(points))

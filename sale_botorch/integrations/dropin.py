@@ -17,9 +17,9 @@ from sale_botorch._runtime import draw_seed, one_thread, seeded
 from sale_botorch.generation.policy import Policy
 from sale_botorch.integrations.scores import Score, score_for
 from sale_botorch.loop.config import Config
-from sale_botorch.models.base import check_bounds
-from sale_botorch.models.emulator.model import OutputGP
-from sale_botorch.models.freezing import ModelReader, same_tensors
+from sale_botorch.models.outputs.model import OutputGP
+from sale_botorch.models.scalar.base import check_bounds
+from sale_botorch.models.scalar.freezing import ModelReader, same_tensors
 from sale_botorch.sampling.ssmcmc import working_sample
 
 
@@ -84,7 +84,7 @@ class SALEAcquisition(AcquisitionFunction):
             self._policy, like = policy or Policy(), self._read(model).X
         self.register_buffer("bounds", check_bounds(bounds, like).clone())
         self.register_buffer("seed", torch.tensor(draw_seed(generator), device=like.device))
-        # The belief and seed that `_sample` was drawn for, and the pending points of `_score`.
+        # The surrogate and seed that `_sample` was drawn for, and the pending points of `_score`.
         self._drawn_for: tuple[Any, int] = None, 0
         self._sample = self._pending = like[:0]
         self._score: Score | None = None
@@ -93,29 +93,31 @@ class SALEAcquisition(AcquisitionFunction):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_drawn_for": (None, 0), "_seen": [], "_score": None}
 
-    def _belief(self) -> Any:
+    def _surrogate(self) -> Any:
         """The same object for as long as the model, the likelihood and the bounds hold."""
         if not isinstance(self.model, OutputGP):
             return self._read(self.model, self.bounds)
         if same_tensors(self._seen, contents := [*self.parameters(), *self.buffers()]):
             return self._drawn_for[0]
-        belief = self.model.belief(self.likelihood, self.bounds)  # type: ignore[arg-type]
+        surrogate = self.model.surrogate(self.likelihood, self.bounds)  # type: ignore[arg-type]
         self._seen = [tensor.clone() for tensor in contents]
-        return belief
+        return surrogate
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """Score `batch x q x d` points, giving `batch` values."""
         with torch.no_grad(), one_thread():
-            belief, seed = self._belief(), int(self.seed)
-            bounds = self.bounds.to(belief.X)
+            surrogate, seed = self._surrogate(), int(self.seed)
+            bounds = self.bounds.to(surrogate.X)
             pending = bounds[:0] if self.X_pending is None else self.X_pending.to(bounds)
-            if self._drawn_for[0] is not belief or self._drawn_for[1] != seed:
-                self._sample = working_sample(belief, seeded(seed, "sample", device=bounds.device))
-                self._drawn_for, self._score = (belief, seed), None
+            if self._drawn_for[0] is not surrogate or self._drawn_for[1] != seed:
+                self._sample = working_sample(
+                    surrogate, seeded(seed, "sample", device=bounds.device)
+                )
+                self._drawn_for, self._score = (surrogate, seed), None
             if self._score is None or not torch.equal(pending, self._pending):
                 U = (pending - bounds[0]) / (bounds[1] - bounds[0])
-                self._score = score_for(self._policy, belief, self._sample, U, seed)
+                self._score = score_for(self._policy, surrogate, self._sample, U, seed)
                 self._pending = pending.clone()
         return self._score(X.to(bounds).flatten(0, -3), bounds).view(X.shape[:-2]).to(X)
 

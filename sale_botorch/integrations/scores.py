@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sale_botorch._runtime import one_thread, seeded, uniform
 from sale_botorch.acquisition.views import view_of
-from sale_botorch.acquisition.worth import Cloud, Lesson, PathHeight, reduction
+from sale_botorch.acquisition.worth import Cloud, PathHeight, ReductionScore, reduction
 from sale_botorch.generation.annealed import AnnealedObjective
 from sale_botorch.generation.emulated import PathClimb, Scouting
 from sale_botorch.generation.monte_carlo import MonteCarloReduction
@@ -19,8 +19,8 @@ from sale_botorch.generation.search import ThompsonSearch
 from sale_botorch.generation.situation import Branch
 from sale_botorch.generation.trust import TrustClimb
 from sale_botorch.integrations.steering import steered
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.ascent import ascend
 
 # From `b x q x d` points, and the `2 x d` bounds that they are in, to `b` values.
@@ -36,11 +36,11 @@ _RESOLUTION = 1e-6
 _BLOCK = 2**22
 
 
-def score_for(policy: Policy, belief: Any, sample: Tensor, pending: Tensor, seed: int) -> Score:
+def score_for(policy: Policy, surrogate: Any, sample: Tensor, pending: Tensor, seed: int) -> Score:
     """The score of the points that follow `pending`. A subclass of a branch only names points."""
     paths = type(policy.optimisation) in (AnnealedObjective, TrustClimb, ThompsonSearch, PathClimb)
-    lessons = type(_reducer(policy)) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
-    return (_Worth if paths and lessons else _Nearness)(policy, belief, sample, pending, seed)
+    reduces = type(_reducer(policy)) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
+    return (_Worth if paths and reduces else _Nearness)(policy, surrogate, sample, pending, seed)
 
 
 def _reducer(policy: Policy) -> Branch:
@@ -51,33 +51,42 @@ def _reducer(policy: Policy) -> Branch:
 
 class _Worth:
     def __init__(
-        self, policy: Policy, belief: Any, sample: Tensor, pending: Tensor, seed: int
+        self, policy: Policy, surrogate: Any, sample: Tensor, pending: Tensor, seed: int
     ) -> None:
         self._seed, self._first, self._trim = seed, len(pending), policy.trim
         self._cloud, self._branch = Cloud(sample), _reducer(policy)
-        self._view, self._believed = view_of(belief, self._cloud.widths), belief.believing(pending)
+        self._view, self._believed = (
+            view_of(surrogate, self._cloud.widths),
+            surrogate.believing(pending),
+        )
         # A call repeats another whatever its nuisance parameters are.
-        self._calls, self._taken = Cloud(self._view.inputs(sample)), torch.cat([belief.X, pending])
-        self._probability = policy.allocation(belief)
-        self._stretch, self._gain = getattr(self._branch, "stretch", 1.0), self._read_gain(belief)
-        self._lesson = self._lesson_after(pending[:0])
+        self._calls, self._taken = (
+            Cloud(self._view.inputs(sample)),
+            torch.cat([surrogate.X, pending]),
+        )
+        self._probability = policy.allocation(surrogate)
+        self._stretch, self._gain = (
+            getattr(self._branch, "stretch", 1.0),
+            self._read_gain(surrogate),
+        )
+        self._ur_score = self._score_after(pending[:0])
         # For each place so far: its path, or None if it drew UR; a good point; the score up to it.
         self._paths: list[PathHeight | None] = []
         self._good, self._levels = pending[:0], [pending.new_zeros(())]
 
-    def _read_gain(self, belief: Belief) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    def _read_gain(self, surrogate: SurrogateModel) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
         branch, p = self._branch, self._probability
         if isinstance(branch, ProxyReduction):
-            return lambda mean, sd, shifts: p * (mean - belief.best) + sd.log()
-        mean, variance, _ = belief.probe(self._cloud.sample)
+            return lambda mean, sd, shifts: p * (mean - surrogate.best) + sd.log()
+        mean, variance, _ = surrogate.probe(self._cloud.sample)
         if isinstance(branch, VarianceReduction):
-            weights = branch.weights(belief, mean.clamp_min(_LOWEST), variance)
+            weights = branch.weights(surrogate, mean.clamp_min(_LOWEST), variance)
             return reduction(weights, variance, self._view.centred)
         return reduction(torch.full_like(mean, 1 / len(mean)), variance, centred=False)
 
-    def _lesson_after(self, points: Tensor) -> Lesson:
+    def _score_after(self, points: Tensor) -> ReductionScore:
         view = view_of(self._believed.believing(points), self._cloud.widths)
-        return Lesson(view, self._cloud, self._stretch, self._gain)
+        return ReductionScore(view, self._cloud, self._stretch, self._gain)
 
     def _novelty(self, U: Tensor, taken: Tensor) -> Tensor:
         return self._calls.novelty(self._view.inputs(U), self._view.inputs(taken)).sum(-1)
@@ -95,7 +104,7 @@ class _Worth:
     def _sum(self, U: Tensor) -> Tensor:
         paths, total = self._paths[: U.shape[-2]], self._novelty(U, self._taken)
         if None in paths:
-            total = total + self._lesson(U)[:, [path is None for path in paths]].sum(-1)
+            total = total + self._ur_score(U)[:, [path is None for path in paths]].sum(-1)
         for path, points in zip(paths, U.unbind(-2), strict=True):
             if path is not None:
                 total = total + path(points)
@@ -109,14 +118,14 @@ class _Worth:
         if uniform(sample, generator, 1) < self._probability:
             path = PathHeight(self._view.path(generator), cloud, self._trim)
         else:
-            lesson = self._lesson_after(self._good) if len(self._good) else self._lesson
+            ur_score = self._score_after(self._good) if len(self._good) else self._ur_score
             factors = 1 + (self._stretch - 1) * uniform(sample, generator, len(sample), 1)
             factors[::2] = 1
             sample = cloud.centre.lerp(sample, factors).clamp(0, 1)
 
         def worth(U: Tensor) -> Tensor:
             batches = U.unsqueeze(-2)
-            own = lesson(batches)[:, 0] if path is None else path(U)
+            own = ur_score(batches)[:, 0] if path is None else path(U)
             return own + self._novelty(batches, taken)
 
         point = sample[worth(sample).argmax()]
@@ -137,9 +146,9 @@ def _slope(function: Callable[[Tensor], Tensor], U: Tensor, wanted: bool) -> tup
 
 class _Nearness:
     def __init__(
-        self, policy: Policy, belief: Belief, sample: Tensor, pending: Tensor, seed: int
+        self, policy: Policy, surrogate: SurrogateModel, sample: Tensor, pending: Tensor, seed: int
     ) -> None:
-        self._policy, self._belief, self._sample, self._seed = policy, belief, sample, seed
+        self._policy, self._surrogate, self._sample, self._seed = policy, surrogate, sample, seed
         self._first, self._points = len(pending), pending
 
     def __call__(self, X: Tensor, bounds: Tensor) -> Tensor:
@@ -148,7 +157,7 @@ class _Nearness:
             while len(before := self._points) < end:
                 generator = seeded(self._seed, len(before), device=before.device)
                 choice = self._policy.choose(
-                    self._belief, self._sample, before, before[:0], Domain(), generator
+                    self._surrogate, self._sample, before, before[:0], Domain(), generator
                 )
                 self._points = torch.cat([before, choice.point.unsqueeze(0)])
         apart = (X - bounds[0]) / (bounds[1] - bounds[0]) - self._points[self._first : end]

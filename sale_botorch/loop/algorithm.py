@@ -37,9 +37,9 @@ class Algorithm:
 
     Args:
         dim: The number of parameters.
-        learner: Fits the belief about the log density.
+        learner: Fits the surrogate about the log density.
         seed: The run's seed.
-        device: Where the belief and its samplers live.
+        device: Where the surrogate and its samplers live.
         allowed: A constraint known in advance, as a mask of `... x d` points.
     """
 
@@ -67,14 +67,14 @@ class Algorithm:
         """
         data, pending = observations.to(self._device), pending.to(self._device)
         state = self._update(data, tolerance)
-        policy, start = self.learner.parts(state.belief).policy, perf_counter()
+        policy, start = self.learner.parts(state.surrogate).policy, perf_counter()
         point = state.checks.next_point(data, pending) if state.checks else None
         branch, probability = "ur", state.review.bo_probability
         if point is None:
             unused = state.domain.aside(data.X[~data.y.isfinite()])
             generator = self._stream("choice", len(data), len(pending))
             point, branch, probability = policy.choose(
-                state.belief, state.sample, pending.to(data.X), unused, state.domain, generator
+                state.surrogate, state.sample, pending.to(data.X), unused, state.domain, generator
             )
         figures = {"bo_probability": probability, "tv_estimate": state.review.tv_estimate}
         return point.cpu(), branch, figures | self._spent(branch, start)
@@ -88,7 +88,7 @@ class Algorithm:
         state = self._update(observations.to(self._device), tolerance)
         # Calls that were in flight when the checks passed must not put the verdict off for ever.
         due = state.fitted == len(observations) or bool(state.review.checked)
-        rule = self.learner.parts(state.belief).stopping
+        rule = self.learner.parts(state.surrogate).stopping
         return due and rule.met(state.review, tolerance, lambda: self.posterior(observations))
 
     def _update(self, data: Observations, tolerance: float) -> State:
@@ -100,7 +100,7 @@ class Algorithm:
         wanted = state.checks and state.checks.due(data, state.review.tv_estimate, tolerance)
         if due := (due and not state.resting(tolerance)) or bool(wanted):
             state = self._refit(state, data)
-        state = replace(state, domain=state.belief.domain(data, self._allowed))
+        state = replace(state, domain=state.surrogate.domain(data, self._allowed))
         fitted = perf_counter()
         self._state = self._redraw(state, data, tolerance) if due else state
         self._seconds["fit_seconds"] += fitted - start
@@ -111,31 +111,39 @@ class Algorithm:
         """Record each new value beside its forecast, take it in, and ask the schedule."""
         if not state.fitted:
             return replace(state, seen=len(data)), True
-        belief, forecasts, clock, due = state.belief, state.forecasts, state.clock, False
+        surrogate, forecasts, clock, due = state.surrogate, state.forecasts, state.clock, False
         for row in range(state.seen, len(data)):
             if (new := data[row : row + 1]).y.isfinite():
-                forecasts = torch.cat([forecasts, belief.forecast(new).unsqueeze(0)])
-                belief = belief.conditioned(new)
+                forecasts = torch.cat([forecasts, surrogate.forecast(new).unsqueeze(0)])
+                surrogate = surrogate.conditioned(new)
             mean, value, sd = forecasts.unbind(-1)
-            rise = float(belief.y.max() - state.top)
-            schedule = self.learner.parts(belief).refresh
+            rise = float(surrogate.y.max() - state.top)
+            schedule = self.learner.parts(surrogate).refresh
             clock, now = schedule.tick(clock, row + 1, (value - mean) / sd, rise)
             due = due or now
-        return replace(state, known=belief, forecasts=forecasts, clock=clock, seen=len(data)), due
+        return replace(
+            state, known=surrogate, forecasts=forecasts, clock=clock, seen=len(data)
+        ), due
 
     def _refit(self, state: State, data: Observations) -> State:
-        belief, fitted = self.learner.fit(data, state.hyperparameters)
-        state = replace(state, known=belief, top=float(belief.y.max()), hyperparameters=fitted)
+        surrogate, fitted = self.learner.fit(data, state.hyperparameters)
+        state = replace(
+            state, known=surrogate, top=float(surrogate.y.max()), hyperparameters=fitted
+        )
         return replace(state, fitted=len(data), clock=state.clock._replace(since=0))
 
     def _redraw(self, state: State, data: Observations, tolerance: float) -> State:
         """A new expected-posterior sample, the review that the stopping rule reads, and checks."""
-        belief, domain, parts = state.belief, state.domain, self.learner.parts(state.belief)
+        surrogate, domain, parts = (
+            state.surrogate,
+            state.domain,
+            self.learner.parts(state.surrogate),
+        )
         generator = self._stream("refresh", state.seen)
         previous = state.sample if len(state.sample) else None
         size, weight = parts.ssmcmc.size, domain.log_probability
-        sample = run_ssmcmc(belief, size, parts.ssmcmc, generator, weight, previous)
-        audit = Audit(belief, domain, data, supported(belief, domain, sample))
+        sample = run_ssmcmc(surrogate, size, parts.ssmcmc, generator, weight, previous)
+        audit = Audit(surrogate, domain, data, supported(surrogate, domain, sample))
         accuracy = estimate_accuracy(audit, state.forecasts, generator)
         psrf = math.inf if previous is None else max_psrf(previous, sample)
         earlier, checks = state.review.tv_estimate, None
@@ -144,7 +152,7 @@ class Algorithm:
             checks = posterior.next_checks(audit, accuracy, tolerance, reach, generator)
             self._posterior = (len(data), len(data)), posterior.under(checks)
         checked = checks is not None and checks.round == Round.PASSED
-        review = Review(parts.policy.allocation(belief), psrf, accuracy.tv, earlier, checked)
+        review = Review(parts.policy.allocation(surrogate), psrf, accuracy.tv, earlier, checked)
         return replace(state, sample=sample, review=review, checks=checks)
 
     def would_settle(self, observations: Observations, tolerance: float) -> bool:
@@ -168,16 +176,16 @@ class Algorithm:
         if state.fitted < len(data):
             earlier = state.review.tv_estimate if state.fitted else math.nan
             state = self._refit(self._condition(state, data)[0], data)
-            state = replace(state, domain=state.belief.domain(data, self._allowed))
+            state = replace(state, domain=state.surrogate.domain(data, self._allowed))
         self._posterior = key, self._posterior_of(state, data, earlier)
         return self._posterior[1]
 
     def _posterior_of(self, state: State, data: Observations, earlier: float) -> SurrogatePosterior:
-        belief, build = state.belief, partial(self.learner.model, data, state.hyperparameters)
+        surrogate, build = state.surrogate, partial(self.learner.model, data, state.hyperparameters)
         exact = not (self.learner.infer_noise or data.noise_var.any())
         evidence = Evidence(data, state.forecasts, exact, state.checks, earlier)
-        guard = self.learner.parts(belief).guard
-        return SurrogatePosterior(belief, state.domain, guard, evidence, self._seed, build)
+        guard = self.learner.parts(surrogate).guard
+        return SurrogatePosterior(surrogate, state.domain, guard, evidence, self._seed, build)
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs besides the observations."""
@@ -191,12 +199,12 @@ class Algorithm:
         try:
             state = State.from_arrays(arrays, data.X)
             if state.fitted:
-                belief = self.learner.restore(data[: state.fitted], state.hyperparameters)
-                top, later = float(belief.y.max()), data[state.fitted : state.seen].finite()
+                surrogate = self.learner.restore(data[: state.fitted], state.hyperparameters)
+                top, later = float(surrogate.y.max()), data[state.fitted : state.seen].finite()
                 for row in range(len(later)):
-                    belief = belief.conditioned(later[row : row + 1])
-                domain = belief.domain(data[: state.seen], self._allowed)
-                state = replace(state, known=belief, top=top, domain=domain)
+                    surrogate = surrogate.conditioned(later[row : row + 1])
+                domain = surrogate.domain(data[: state.seen], self._allowed)
+                state = replace(state, known=surrogate, top=top, domain=domain)
         except (KeyError, TypeError, IndexError, RuntimeError) as error:
             raise ValueError(f"The saved state does not fit this run: {error!r}") from error
         self._state, self._posterior = state, None

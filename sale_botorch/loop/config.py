@@ -13,9 +13,9 @@ from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.reduction import ProxyReduction
 from sale_botorch.loop.refresh import CalibrationRefresh, GrowingRefresh, Schedule
 from sale_botorch.loop.stopping import ErrorStopping, StabilityStopping, StoppingRule
-from sale_botorch.models.base import BoundedGP
-from sale_botorch.models.log_density import Surrogate
-from sale_botorch.models.paper import PaperSurrogate
+from sale_botorch.models.scalar.base import BoundedGP
+from sale_botorch.models.scalar.log_density import Surrogate
+from sale_botorch.models.scalar.paper import PaperSurrogate
 from sale_botorch.models.support import SupportGuard
 from sale_botorch.sampling.ssmcmc import SSMCMC
 

@@ -1,4 +1,4 @@
-"""From a simulator's outputs to a belief: the emulator's, or the scalar GP's if that is better."""
+"""From a simulator's outputs to a surrogate: the emulator, or the scalar GP if that is better."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,19 +10,19 @@ from torch import Tensor
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
-from sale_botorch.models.belief import Belief
-from sale_botorch.models.cliff_fit import without_cliff
 from sale_botorch.models.domain import Mask
-from sale_botorch.models.emulator.belief import EmulatedBelief, working_region
-from sale_botorch.models.emulator.calls import Calls
-from sale_botorch.models.emulator.emulator import fit_emulator
-from sale_botorch.models.emulator.model import OutputGP
-from sale_botorch.models.emulator.target import Target
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.calls import Calls
+from sale_botorch.models.outputs.emulator import fit_emulator
+from sale_botorch.models.outputs.model import OutputGP
+from sale_botorch.models.outputs.surrogate import OutputSurrogate, working_region
+from sale_botorch.models.outputs.target import Target
+from sale_botorch.models.scalar.cliff_fit import without_cliff
+from sale_botorch.models.surrogate import SurrogateModel
 
 _EVERY_CALL = GrowingRefresh(min_interval=1, share=0)
 _SCALAR = "scalar."
-# The two beliefs are compared each time the calls have grown by this factor, on every fourth call.
+# Both are cross-validated each time the calls have grown by this factor, on every fourth call.
 _CONTEST_GROWTH, _FOLD = 1.25, 4
 # Errors are relative to a call's depth. Below the first they make no difference, and below the
 # second no rival is fitted.
@@ -48,24 +48,24 @@ class OutputLearner(Learner):
         needed = min(len(self.target.simulated) + 2, self.initial_size)
         return int(data.outputs.isfinite().all(-1).sum()) >= needed
 
-    def fit(self, data: Observations, memory: Memory) -> tuple[Belief, Memory]:
+    def fit(self, data: Observations, memory: Memory) -> tuple[SurrogateModel, Memory]:
         calls, scalar = Calls.of(self.target, data), _scalar_part(memory)
         judged, leads = memory["contest"].tolist() if memory else (0, False)
         due = len(calls.y) >= max(self.config.initial_size(self.dim), _CONTEST_GROWTH * judged)
         if due or not leads:
             start = _emulator_part(memory) if memory else None
-            theta, logged = fit_emulator(calls.U, calls.F, calls.focus, calls.feeling, start)
+            theta, logged = fit_emulator(calls.U, calls.F, calls.local, calls.slopes, start)
             memory = memory | {"theta": theta, "logged": logged.to(theta)}
         if due:
             advantage, scalar = self._contest(data, memory, scalar)
             judged, leads = len(calls.y), advantage > (0 if leads else _HEAD_START)
         if leads:
-            belief, scalar = super().fit(_values_only(data), scalar)
+            surrogate, scalar = super().fit(_values_only(data), scalar)
         else:
-            belief = self._emulated(data, calls, memory)
+            surrogate = self._emulated(data, calls, memory)
         kept = {name: memory[name] for name in ("theta", "logged")}
         kept["contest"] = calls.y.new_tensor([judged, leads])
-        return belief, kept | {_SCALAR + name: value for name, value in scalar.items()}
+        return surrogate, kept | {_SCALAR + name: value for name, value in scalar.items()}
 
     def _contest(self, data: Observations, memory: Memory, scalar: Memory) -> tuple[float, Memory]:
         """The mean log of the emulator's error over the scalar GP's, on calls that neither saw."""
@@ -77,8 +77,12 @@ class OutputLearner(Learner):
             return 0.0, scalar
         depth = data.y[rows].max() - unseen.y
 
-        def misses(belief: Belief) -> Tensor:
-            guess = belief.mean(unseen.X) - belief.domain(seen, None).drop(unseen.X) + belief.offset
+        def misses(surrogate: SurrogateModel) -> Tensor:
+            guess = (
+                surrogate.mean(unseen.X)
+                - surrogate.domain(seen, None).drop(unseen.X)
+                + surrogate.offset
+            )
             error = (guess - unseen.y).abs().clamp_max(1e6 + depth)
             return (error / (1 + depth) + _NEGLIGIBLE).log().mean()
 
@@ -88,13 +92,13 @@ class OutputLearner(Learner):
         rival, new = Learner(self.dim, self.config).fit(_values_only(seen), without_cliff(scalar))
         return float(ours - misses(rival)), scalar | without_cliff(new)
 
-    def restore(self, data: Observations, memory: Memory) -> Belief:
+    def restore(self, data: Observations, memory: Memory) -> SurrogateModel:
         if memory["contest"][1]:
             return super().restore(_values_only(data), _scalar_part(memory))
         return self._emulated(data, Calls.of(self.target, data), memory)
 
-    def _emulated(self, data: Observations, calls: Calls, memory: Memory) -> Belief:
-        return EmulatedBelief.of(calls, _emulator_part(memory), working_region(data, self.allowed))
+    def _emulated(self, data: Observations, calls: Calls, memory: Memory) -> SurrogateModel:
+        return OutputSurrogate.of(calls, _emulator_part(memory), working_region(data, self.allowed))
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
         """The `OutputGP`, unless the scalar GP leads."""
@@ -117,12 +121,12 @@ class OutputLearner(Learner):
         X, columns = torch.lerp(box[0], box[1], calls.X), self.target.simulated
         return OutputGP(X, calls.F, box, log_density=calls.y, columns=columns, _fitted=fitted)
 
-    def parts(self, belief: Belief) -> Config:
-        if not isinstance(belief, EmulatedBelief):
-            return super().parts(belief)
+    def parts(self, surrogate: SurrogateModel) -> Config:
+        if not isinstance(surrogate, OutputSurrogate):
+            return super().parts(surrogate)
         own = self.config.emulation
         ssmcmc, refresh = own.ssmcmc, own.refresh
-        if belief.climbing:
+        if surrogate.climbing:
             # In a climb every call outdates the fit, and the sample is of little use.
             ssmcmc, refresh = replace(ssmcmc, steps=2, warmup=0), _EVERY_CALL
         return replace(self.config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)

@@ -1,4 +1,4 @@
-"""From evaluations to a belief."""
+"""From evaluations to a surrogate."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -12,11 +12,11 @@ from torch import Tensor
 from sale_botorch.generation.trust import ClimbAllocation
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.refresh import GrowingRefresh
-from sale_botorch.models.belief import Belief
-from sale_botorch.models.cliff_fit import CliffFitter, levelled
-from sale_botorch.models.freezing import freeze
-from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.scalar.cliff_fit import CliffFitter, levelled
+from sale_botorch.models.scalar.freezing import freeze
+from sale_botorch.models.scalar.surrogate import ScalarSurrogate
+from sale_botorch.models.surrogate import SurrogateModel
 
 Memory = dict[str, Tensor]
 _IN_A_CLIMB = GrowingRefresh(min_interval=4, share=1 / 20, leap=1e300, surprise=1e300)
@@ -24,7 +24,7 @@ _IN_A_CLIMB = GrowingRefresh(min_interval=4, share=1 / 20, leap=1e300, surprise=
 
 @dataclass(frozen=True)
 class Learner:
-    """Fits a GP of the log density. A subclass may return another kind of belief."""
+    """Fits a GP of the log density. A subclass may return another kind of surrogate."""
 
     dim: int
     config: Config
@@ -38,20 +38,20 @@ class Learner:
         """Whether there are enough finite values to fit."""
         return int(data.y.isfinite().sum()) >= min(self.dim + 2, self.initial_size)
 
-    def fit(self, data: Observations, memory: Memory) -> tuple[Belief, Memory]:
+    def fit(self, data: Observations, memory: Memory) -> tuple[SurrogateModel, Memory]:
         """A new fit from the last one's memory, and all that `restore` needs besides the data."""
         return self._fitter(data).fit(memory)
 
-    def restore(self, data: Observations, memory: Memory) -> Belief:
+    def restore(self, data: Observations, memory: Memory) -> SurrogateModel:
         return self._fitter(data).restore(memory)
 
     def _fitter(self, data: Observations) -> CliffFitter:
-        def build(memory: Memory) -> GPBelief:
+        def build(memory: Memory) -> ScalarSurrogate:
             return freeze(self.model(data, memory))
 
         return CliffFitter(data.finite(), partial(self._optimise, data), build, self.infer_noise)
 
-    def _optimise(self, data: Observations, memory: Memory) -> tuple[GPBelief, Memory]:
+    def _optimise(self, data: Observations, memory: Memory) -> tuple[ScalarSurrogate, Memory]:
         model = self.model(data, memory)
         try:
             with torch.enable_grad():
@@ -80,10 +80,10 @@ class Learner:
                 parameter.data.copy_(memory[name])
         return model.eval()
 
-    def parts(self, belief: Belief) -> Config:
-        """The sampler, policy, schedule, stopping rule and guard that go with this belief."""
+    def parts(self, surrogate: SurrogateModel) -> Config:
+        """The sampler, policy, schedule, stopping rule and guard that go with this surrogate."""
         config = self.config
-        if not (isinstance(config.policy.allocation, ClimbAllocation) and belief.climbing):
+        if not (isinstance(config.policy.allocation, ClimbAllocation) and surrogate.climbing):
             return config
         # In a climb a few calls outdate the fit, and the sample is of little use.
         ssmcmc = replace(config.ssmcmc, size=128, chains=128, steps=2, warmup=1)

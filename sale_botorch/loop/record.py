@@ -4,7 +4,7 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from torch import Tensor
 
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.layout import Outputs
-from sale_botorch.models.observations import Observations
-from sale_botorch.results.evaluations import history_row
+from sale_botorch.models.observations import Note, Observations, note_table
 from sale_botorch.space import Space
 from sale_botorch.space.values import STAND_IN, as_log_density
 
@@ -28,6 +27,8 @@ class Query:
     x: Point
     branch: str
     details: Mapping[str, float] = field(default_factory=dict)
+    note: Note | None = None
+    seed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,11 @@ class Evaluation:
         failure: The cause of a failure.
         asked: The query that this answers, if the user rounded it to `x`.
         details: Timings and other figures for `Result.history`.
-        outputs: A simulator's outputs, if all are finite.
+        outputs: A simulator's outputs.
         derived: What a log density returned beside its value.
         objection: The error with which the likelihood has just refused the outputs.
+        note: Why the algorithm chose it. Its prediction is of `value`.
+        seed: The seed that the call was given, if any.
     """
 
     x: Point
@@ -57,6 +60,8 @@ class Evaluation:
     outputs: Outputs | None = field(default=None, compare=False)
     derived: Outputs | None = field(default=None, compare=False)
     objection: Exception | None = field(default=None, compare=False)
+    note: Note | None = field(default=None, compare=False)
+    seed: int | None = None
 
     @property
     def key(self) -> tuple[Point, float | None]:
@@ -190,12 +195,6 @@ class Record:
         values = [evaluation.value for evaluation in self.evaluations]
         return torch.tensor(values, dtype=torch.float64, device="cpu").unsqueeze(-1)
 
-    def history(self) -> list[dict[str, Any]]:
-        return [
-            history_row(evaluation.branch, failure=evaluation.failure) | dict(evaluation.details)
-            for evaluation in self.evaluations
-        ]
-
     def observations(self) -> Observations:
         """The evaluations in the unit cube, with the prior and the warp's Jacobian added."""
         if new := self.evaluations[self._converted :]:
@@ -204,14 +203,30 @@ class Record:
             rows = list(map(self._convert, new))
             self._append_outputs([e.outputs for e, row in zip(new, rows, strict=True) if len(row)])
             self._rows, self._converted = torch.cat([self._rows, *rows]), len(self.evaluations)
-        U, y, noise_var = self._rows[:, :-2], self._rows[:, -2], self._rows[:, -1]
+        U, y, noise_var, table = self._rows.split(
+            [self.space.cube_dim, 1, 1, len(Note._fields)], -1
+        )
         outputs = None if self.comparison is None else self._outputs[: len(y)]
-        return Observations(U.contiguous(), y.contiguous(), noise_var.contiguous(), outputs)
+        return Observations(
+            U.contiguous(), y[:, 0].clone(), noise_var[:, 0].clone(), outputs, table
+        )
 
-    def pending_in_cube(self) -> Tensor:
-        """The `m x d` pending points in the unit cube."""
+    def pending_in_cube(self) -> Observations:
+        """The pending calls in the unit cube."""
         rows = [self.space.to_unit(self.tensor([query.x])) for query in self.pending]
-        return torch.cat([self._rows[:0, :-2], *rows]).clamp(0, 1)
+        U = torch.cat([self._rows[:0, : self.space.cube_dim], *rows]).clamp(0, 1)
+        return Observations.pending(U, [query.note for query in self.pending])
+
+    def answering(self, evaluation: Evaluation) -> Evaluation:
+        """The evaluation, with the note and the seed of the pending query that it answers."""
+        for query in self.pending:
+            if query.x == (evaluation.asked or evaluation.x):
+                return replace(evaluation, note=query.note, seed=query.seed)
+        return evaluation
+
+    def prior_and_warp(self, X: Tensor) -> Tensor:
+        """What the log density on the cube adds to the values at `n x d` points."""
+        return self.space.log_prior(X) + self.space.log_warp(X)
 
     def too_few(self) -> str:
         """Why there is no posterior yet."""
@@ -229,7 +244,7 @@ class Record:
 
     def _forget_view(self) -> None:
         self._converted = 0
-        self._rows = self.tensor([]).new_empty(0, self.space.cube_dim + 2)
+        self._rows = self.tensor([]).new_empty(0, self.space.cube_dim + 2 + len(Note._fields))
         self._outputs = self._rows.new_empty(0, 1)
 
     def _append_outputs(self, calls: list[Outputs | None]) -> None:
@@ -250,8 +265,10 @@ class Record:
     def _convert(self, evaluation: Evaluation) -> Tensor:
         space, X = self.space, self.tensor([evaluation.x])
         sd = self._noise_sd if evaluation.sd is None else evaluation.sd
-        y = as_log_density(evaluation.value + (space.log_prior(X) + space.log_warp(X)))
-        row = torch.cat([space.to_unit(X), y[:, None], X.new_tensor([[sd * sd]])], dim=-1)
+        added, note = self.prior_and_warp(X), evaluation.note
+        y = as_log_density(evaluation.value + added)
+        notes = note_table([note and note._replace(mean=note.mean + float(added))], X)
+        row = torch.cat([space.to_unit(X), y[:, None], X.new_tensor([[sd * sd]]), notes], dim=-1)
         # A point on a bound that a log sends to infinity has no place in the cube.
         placed = ((space.reach[0] <= X) & (space.reach[1] >= X)).all(dim=-1)
         return row[placed & (not evaluation.set_aside)]

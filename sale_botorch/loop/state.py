@@ -8,8 +8,8 @@ from torch import Tensor
 
 from sale_botorch.loop.refresh import Clock
 from sale_botorch.loop.stopping import Review
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.results.checks import Checks
 
 _HYPERPARAMETER = "hyperparameter."
@@ -24,14 +24,14 @@ class State:
     Args:
         sample: `s x d`, the working expected-posterior sample.
         forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
-        seen: Observations that the belief has been conditioned on.
+        seen: Observations that the surrogate has been conditioned on.
         fitted: Observations at the last refresh.
         hyperparameters: The learner's memory of that fit.
         review: What that refresh found.
         clock: The refresh schedule's memory.
         checks: The calls that test the verdict, if the stopping rule wants any.
-        known, top, domain: The belief, its highest value at the last refresh, and where the density
-            may be positive. They follow from the rest, and are not stored.
+        known, top, domain: The surrogate, its highest value at the last refresh, and where the
+            density may be positive. They follow from the rest, and are not stored.
     """
 
     sample: Tensor
@@ -42,12 +42,12 @@ class State:
     review: Review = Review()
     clock: Clock = Clock()
     checks: Checks | None = None
-    known: Belief | None = None
+    known: SurrogateModel | None = None
     top: float = 0.0
     domain: Domain = Domain()
 
     @property
-    def belief(self) -> Belief:
+    def surrogate(self) -> SurrogateModel:
         assert self.known is not None, "nothing has been fitted"
         return self.known
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
-from sale_botorch.models.cliff import Cliff
 from sale_botorch.models.feasibility import Feasibility
+from sale_botorch.models.scalar.cliff import Cliff
 
 Mask = Callable[[Tensor], Tensor]
 
@@ -18,7 +18,7 @@ Mask = Callable[[Tensor], Tensor]
 class Domain:
     """The unit cube, less what is ruled out in advance or has been learned to be infeasible.
 
-    Beyond a `cliff` the density is not zero, but lower than the belief's by `drop`.
+    Beyond a `cliff` the density is not zero, but lower than the surrogate's by `drop`.
     """
 
     allowed: Mask | None = None
@@ -51,11 +51,11 @@ class Domain:
         return inside.masked_fill(~self.permits(U), -math.inf)
 
     def drop(self, U: Tensor) -> Tensor:
-        """How far the log density lies below the belief's at each point."""
+        """How far the log density lies below the surrogate's at each point."""
         return torch.zeros_like(U[..., 0]) if self.cliff is None else self.cliff.depth(U)
 
     def aside(self, failed: Tensor) -> Tensor:
-        """The evaluated points that the belief does not rest on, given those with no value."""
+        """The evaluated points that the surrogate does not rest on, given those with no value."""
         return failed if self.cliff is None else torch.cat([failed, self.cliff.aside])
 
     def doubt(self, U: Tensor) -> Tensor:

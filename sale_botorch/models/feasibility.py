@@ -43,7 +43,7 @@ def _correlation(A: Tensor, B: Tensor, patchy: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Feasibility:
-    """A Gaussian belief about a latent function that is positive where the density is."""
+    """A Gaussian surrogate about a latent function that is positive where the density is."""
 
     centre: Tensor
     whitening: Tensor

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch._checks import check_range
-from sale_botorch.models.belief import Belief
+from sale_botorch.models.surrogate import SurrogateModel
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class SupportGuard:
         check_range(self, 0, 1e6, "headroom", "sd", "penalty")
 
 
-def guarded_mean(belief: Belief, guard: SupportGuard | None, U: Tensor) -> Tensor:
-    """The belief's mean under a guard, or under none, at `m x d` points of the unit cube."""
+def guarded_mean(surrogate: SurrogateModel, guard: SupportGuard | None, U: Tensor) -> Tensor:
+    """The surrogate's mean under a guard, or under none, at `m x d` points of the unit cube."""
     if guard is None:
-        return belief.mean(U)
-    mean, sd = belief.moments(U, guard.sd)
-    capped = torch.minimum(mean, belief.best + guard.headroom)
+        return surrogate.mean(U)
+    mean, sd = surrogate.moments(U, guard.sd)
+    capped = torch.minimum(mean, surrogate.best + guard.headroom)
     return capped - guard.penalty * (sd - guard.sd).clamp_min(0)

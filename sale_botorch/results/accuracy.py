@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from sale_botorch._runtime import choose_rows, even_rows
 from sale_botorch.generation.audit import Audit
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
+from sale_botorch.models.surrogate import SurrogateModel
 
 _PATHS, _POINTS = 64, 512
 # The last fifth of the forecasts counts as recent, and never fewer than this.
@@ -22,7 +22,7 @@ _UNSEEN_IN_EVIDENCE = 2.1
 _SUPPORTED_SD = 2.0
 # Nats. Such an sd counts in full, even if the draws are so close that they share their error.
 _LOST_SD = 10.0
-# The share of a belief's blind spot that is left once plain draws have come out as predicted.
+# The share of a surrogate's blind spot that is left once plain draws have come out as predicted.
 _STILL_BLIND = 0.25
 # A draw above the result's cap stands for about this many that the cap has kept out.
 _CAPPED = 2.0
@@ -41,18 +41,18 @@ class Accuracy(NamedTuple):
     log_evidence_sd: float
 
 
-def overconfidence(belief: Belief, forecasts: Tensor) -> Tensor:
+def overconfidence(surrogate: SurrogateModel, forecasts: Tensor) -> Tensor:
     """The root mean square of recent standardised errors, and at least 1.
 
     Args:
-        belief: Its leave-one-out errors stand in until there are enough forecasts.
+        surrogate: Its leave-one-out errors stand in until there are enough forecasts.
         forecasts: `k x 3`: the mean predicted before an evaluation, its value, and the sd.
     """
     if len(forecasts) >= _RECENT:
         mean, value, sd = forecasts[-max(_RECENT, len(forecasts) // 5) :].unbind(-1)
         misses = (value - mean) / sd
     else:
-        misses = belief.held_out()
+        misses = surrogate.held_out()
     return misses.abs().clamp_max(_WORST_MISS).square().mean().sqrt().clamp_min(1)
 
 
@@ -69,27 +69,32 @@ def estimate_accuracy(audit: Audit, forecasts: Tensor, generator: Generator) -> 
         forecasts: As for `overconfidence`.
         generator: On its device.
     """
-    belief, sample = (
-        audit.belief,
+    surrogate, sample = (
+        audit.surrogate,
         choose_rows(audit.sample, min(len(audit.sample), _POINTS), generator),
     )
-    errors, widening = belief.errors(sample, _PATHS, generator), overconfidence(belief, forecasts)
+    errors, widening = (
+        surrogate.errors(sample, _PATHS, generator),
+        overconfidence(surrogate, forecasts),
+    )
     shifts = _UNSEEN_IN_EVIDENCE * ((widening * errors).logsumexp(-1) - math.log(len(sample)))
     sd = (errors - errors.median(-1, keepdim=True).values).std(0)
-    sd = torch.where((own := belief.sd(sample)) > _LOST_SD, own, sd)
+    sd = torch.where((own := surrogate.sd(sample)) > _LOST_SD, own, sd)
     astray = float(audit.domain.doubt(sample).mean()) + audit.suspects.mass
     astray += _CAPPED * audit.unconfirmed
 
-    def tv(blind_spot: float) -> float:
-        return min(float((sd * (widening + blind_spot) / math.sqrt(8)).erf().mean()) + astray, 1.0)
+    def tv(sd_inflation: float) -> float:
+        return min(
+            float((sd * (widening + sd_inflation) / math.sqrt(8)).erf().mean()) + astray, 1.0
+        )
 
-    both = tv(belief.blind_spot), tv(_STILL_BLIND * belief.blind_spot)
+    both = tv(surrogate.sd_inflation), tv(_STILL_BLIND * surrogate.sd_inflation)
     return Accuracy(*both, audit.suspects.mass, math.hypot(shifts.square().mean().sqrt(), astray))
 
 
-def supported(belief: Belief, domain: Domain, sample: Tensor) -> Tensor:
+def supported(surrogate: SurrogateModel, domain: Domain, sample: Tensor) -> Tensor:
     """The draws of an expected-posterior sample that the result would give mass too."""
     sample = sample[even_rows(sample, _POINTS)]
-    sd = belief.sd(sample)
+    sd = surrogate.sd(sample)
     kept = (sd <= (3 * sd.median()).clamp_min(_SUPPORTED_SD)) & domain.contains(sample)
     return sample[kept] if 4 * kept.sum() > len(sample) else sample

@@ -11,14 +11,14 @@ from torch import Generator, Tensor
 from sale_botorch.generation import looks, modes, rim
 from sale_botorch.generation.audit import Audit
 from sale_botorch.generation.jumps import JumpSearch
-from sale_botorch.models.emulator.belief import EmulatedBelief
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.surrogate import OutputSurrogate
 
 # A round has a draw for every so many calls so far, within this range.
 _CALLS_PER_DRAW, _DRAWS = 16, (5, 10)
 # Draws that failed, or were known to lie on an edge, do not count. So many must be left.
 _FEWEST_COUNTED = 3
-# The median sd of the belief, in nats, below which each kind of look is worth a call.
+# The median sd of the surrogate, in nats, below which each kind of look is worth a call.
 _FOR_TWINS, _FOR_BOUNDS, _FOR_SUSPECTS, _FOR_MODES = 10.0, 0.6, 0.3, 0.3
 # A run may call the tops of this many guessed modes, and one more for every two parameters.
 _GUESSES = 3
@@ -155,7 +155,7 @@ class Checks:
         count = int(audit.data.y[self.drawn :].isfinite().sum())
         mean, value, sd = forecasts[max(len(forecasts) - count, 0) :].unbind(-1)
         far = value - mean > (_SURPRISE_SDS * sd).clamp_min(_SURPRISE_NATS)
-        return bool((far & (value - audit.belief.offset > audit.floor + 1)).any())
+        return bool((far & (value - audit.surrogate.offset > audit.floor + 1)).any())
 
     def counted(self, data: Observations) -> bool:
         """Whether enough of a complete round's draws gave a value to judge by."""
@@ -190,16 +190,16 @@ def revise(
         reach: How many sds out to look for other modes, or 0 for no search.
         generator: On the sample's device.
     """
-    sample, data, belief = audit.sample, audit.data, audit.belief
-    sd, nothing = float(belief.sd(sample).median()), sample[:0]
+    sample, data, surrogate = audit.sample, audit.data, audit.surrogate
+    sd, nothing = float(surrogate.sd(sample).median()), sample[:0]
     bounds = looks.opposite_bounds(audit) if sd < _FOR_BOUNDS else nothing
     suspects = looks.about_suspects(audit, generator) if sd < _FOR_SUSPECTS else nothing
     summit = looks.summit(audit) if sd < _FOR_BOUNDS else nothing
     urgent = torch.cat([bounds, suspects, summit])
     twin = looks.twin(audit, sd, generator) if exact and sd < _FOR_TWINS else nothing
     # An emulator's policy searches for other modes by the outputs, which leaves only their jumps.
-    jumps = JumpSearch(audit, belief, reach) if isinstance(belief, EmulatedBelief) else None
-    searching = reach > 0 and not jumps and sd < _FOR_MODES and not belief.climbing
+    jumps = JumpSearch(audit, surrogate, reach) if isinstance(surrogate, OutputSurrogate) else None
+    searching = reach > 0 and not jumps and sd < _FOR_MODES and not surrogate.climbing
     far = modes.outposts(audit, reach) if searching else nothing
     guessed = checks.guessed if checks else 0
     patient = searching and guessed < _GUESSES + sample.shape[-1] // 2
@@ -227,7 +227,7 @@ def revise(
     count = min(max(len(data) // _CALLS_PER_DRAW, _DRAWS[0]), _DRAWS[1])
     if (draws := draw(count)) is None:
         return fresh
-    predicted = audit.predict(draws) + belief.offset
+    predicted = audit.predict(draws) + surrogate.offset
     return replace(
         fresh,
         looks=torch.cat([ahead, _gaps(audit, _GAP_MASS, _GAP_CALLS)]),

@@ -1,14 +1,19 @@
 """The evaluations behind a result: their rows in its history, and those of a user's model."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from sale_botorch.loop.record import Evaluation
 from sale_botorch.results.checks import Doubts
 from sale_botorch.space import Space
+
+# For calls that were stored before format 3, which have no purpose of their own.
+_PURPOSE_OF_BRANCH = {"bo": "search", "ur": "refine"}
 
 
 class Findings(NamedTuple):
@@ -36,7 +41,17 @@ def history_row(branch: str, **known: Any) -> dict[str, Any]:
     """A row of `Result.history` for an evaluation of which only some figures are known."""
     timings = [f"{step}_seconds" for step in ("call", "fit", "ssmcmc", "bo", "ur")]
     unknown = dict.fromkeys(["bo_probability", "tv_estimate", *timings], math.nan)
-    return {"branch": branch, "failure": None, **unknown, **known}
+    purpose = _PURPOSE_OF_BRANCH.get(branch, "design")
+    return {"branch": branch, "purpose": purpose, "failure": None, **unknown, **known}
+
+
+def history(evaluations: Iterable[Evaluation]) -> list[dict[str, Any]]:
+    """`Result.history` of a run."""
+    return [
+        history_row(e.branch, failure=e.failure, **e.details)
+        | ({"purpose": e.note.purpose} if e.note else {})
+        for e in evaluations
+    ]
 
 
 @torch.no_grad()

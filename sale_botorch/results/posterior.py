@@ -14,13 +14,13 @@ from torch import Generator, Tensor
 from sale_botorch._runtime import choose_rows, chunked, on_device, one_thread, seeded
 from sale_botorch.generation.audit import Audit
 from sale_botorch.generation.looks import noise_sd
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
 from sale_botorch.models.frame import high_level
-from sale_botorch.models.freezing import freeze
-from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.scalar.freezing import freeze
+from sale_botorch.models.scalar.surrogate import ScalarSurrogate
 from sale_botorch.models.support import SupportGuard, guarded_mean
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.results.accuracy import Accuracy, estimate_accuracy
 from sale_botorch.results.checks import Checks, Doubts, Round, revise
 from sale_botorch.sampling.ascent import ascend
@@ -64,7 +64,7 @@ class SurrogatePosterior:
     Points come and go as CPU tensors on the unit cube. The sampler runs when first needed.
 
     Args:
-        belief: About the log density.
+        surrogate: About the log density.
         domain: Where the density may be positive.
         guard: Keeps mass out of regions that no evaluation supports, unless None.
         evidence: For the error estimate and the verdict.
@@ -74,14 +74,14 @@ class SurrogatePosterior:
 
     def __init__(
         self,
-        belief: Belief,
+        surrogate: SurrogateModel,
         domain: Domain,
         guard: SupportGuard | None,
         evidence: Evidence,
         seed: int,
         build: Callable[[Tensor], Model],
     ) -> None:
-        self._belief, self._domain, self._guard = belief, domain, guard
+        self._surrogate, self._domain, self._guard = surrogate, domain, guard
         self._evidence, self._seed = evidence, seed
         self.model = build
 
@@ -104,19 +104,22 @@ class SurrogatePosterior:
         guard, domain = self._guard if guarded else None, self._domain
 
         def part_density(part: Tensor) -> Tensor:
-            mean = guarded_mean(self._belief, guard, part.clamp(0, 1)) - domain.drop(part)
+            mean = guarded_mean(self._surrogate, guard, part.clamp(0, 1)) - domain.drop(part)
             return mean.masked_fill(~domain.contains(part), -math.inf)
 
         return chunked(part_density, U) if guarded else part_density(U)
 
     @cached_property
     def _population(self) -> Population:
-        belief, generator = self._belief, seeded(self._seed, "smc", device=self._belief.X.device)
+        surrogate, generator = (
+            self._surrogate,
+            seeded(self._seed, "smc", device=self._surrogate.X.device),
+        )
         with torch.no_grad(), one_thread():
             # Tempering from the whole box would miss a narrow mode, so chains from the high
             # points first find where the mass lies.
-            high = belief.X[belief.y >= high_level(belief.X, belief.y)]
-            X, laplace = choose_rows(high, _SCOUTS, generator), laplace_proposal(belief)
+            high = surrogate.X[surrogate.y >= high_level(surrogate.X, surrogate.y)]
+            X, laplace = choose_rows(high, _SCOUTS, generator), laplace_proposal(surrogate)
             reference = Mixture.fit(high, 4, generator).blend(laplace, 0.5)
             for _ in range(2):
                 X = metropolis(self._log_density, X, reference, 8, generator).X
@@ -125,12 +128,12 @@ class SurrogatePosterior:
 
     @cached_property
     def _audit(self) -> Audit:
-        return Audit(self._belief, self._domain, self._evidence.data, self._population.X)
+        return Audit(self._surrogate, self._domain, self._evidence.data, self._population.X)
 
     @cached_property
     def accuracy(self) -> Accuracy:
         """The error estimates, before the checks have their say."""
-        generator = seeded(self._seed, "accuracy", device=self._belief.X.device)
+        generator = seeded(self._seed, "accuracy", device=self._surrogate.X.device)
         with torch.no_grad(), one_thread():
             accuracy = estimate_accuracy(self._audit, self._evidence.forecasts, generator)
             noisy = not self._evidence.exact or noise_sd(self._audit) > 0
@@ -140,7 +143,7 @@ class SurrogatePosterior:
     @property
     def log_evidence(self) -> float:
         """The log integral of the density over the unit cube."""
-        return self._population.log_evidence + self._belief.offset
+        return self._population.log_evidence + self._surrogate.offset
 
     @property
     def log_evidence_sd(self) -> float:
@@ -178,14 +181,14 @@ class SurrogatePosterior:
         Where no checks can be asked for, it must have been below it some evaluations ago too, and
         a GP needs enough values to fit one mode exactly and to have come upon another.
         """
-        checks, (count, dim) = self._evidence.checks, self._belief.X.shape
+        checks, (count, dim) = self._evidence.checks, self._surrogate.X.shape
         if checks is None:
-            if isinstance(self._belief, GPBelief) and count < dim**2 + 10 * dim + 14:
+            if isinstance(self._surrogate, ScalarSurrogate) and count < dim**2 + 10 * dim + 14:
                 return False
             steady = not self._evidence.earlier_tv >= tolerance and self.tv_estimate < tolerance
         else:
             steady = checks.round == Round.PASSED and self._borne_out(tolerance)
-        return steady and self._belief.mature
+        return steady and self._surrogate.mature
 
     def _borne_out(self, tolerance: float) -> bool:
         """Whether the latest round of draws, taken to be over, leaves the error in tolerance."""
@@ -199,7 +202,7 @@ class SurrogatePosterior:
         self, audit: Audit, hoped: Accuracy, tolerance: float, reach: float, generator: Generator
     ) -> Checks:
         """The checks to make now. `audit` and `hoped` rest on a cheaper sample than our own."""
-        evidence, belief = self._evidence, self._belief
+        evidence, surrogate = self._evidence, self._surrogate
 
         def holds(checks: Checks) -> bool:
             if checks.round == Round.OPEN:
@@ -211,7 +214,11 @@ class SurrogatePosterior:
             gain = min(math.sqrt(evidence.earlier_tv / max(hoped.tv, 1e-9)), _MOST_GAIN)
             limit = tolerance * max(gain, 1.0)
             # A GP lacks only high calls to be mature, and the draws will be such calls.
-            arrived = not belief.climbing if isinstance(belief, GPBelief) else belief.mature
+            arrived = (
+                not surrogate.climbing
+                if isinstance(surrogate, ScalarSurrogate)
+                else surrogate.mature
+            )
             promising = hoped.checked_tv < _PROMISING * limit and arrived
             if not (promising and self.accuracy.checked_tv < _READY * limit):
                 return None
@@ -221,7 +228,7 @@ class SurrogatePosterior:
 
     def log_density(self, U: Tensor) -> Tensor:
         """The unnormalised log density at `m x d` points."""
-        return self._relative(U) + self._belief.offset
+        return self._relative(U) + self._surrogate.offset
 
     def log_prob(self, U: Tensor) -> Tensor:
         """The log density at `m x d` points, normalised over the unit cube."""
@@ -229,21 +236,21 @@ class SurrogatePosterior:
 
     def _relative(self, U: Tensor) -> Tensor:
         with one_thread():
-            return self._log_density(U.to(self._belief.X)).cpu()
+            return self._log_density(U.to(self._surrogate.X)).cpu()
 
     def sample(self, n: int, generator: Generator, law: str = "plugin") -> Tensor:
         """`n x d` near-independent draws from the plug-in or the expected posterior."""
-        generator = on_device(generator, self._belief.X)
+        generator = on_device(generator, self._surrogate.X)
         with torch.no_grad(), one_thread():
             if law == "plugin":
                 unguarded = partial(self._log_density, guarded=False)
                 return self._population.sample(n, generator, unguarded).cpu()
 
             def guarded(U: Tensor) -> Tensor:
-                return self._log_density(U) - self._belief.mean(U)
+                return self._log_density(U) - self._surrogate.mean(U)
 
             starts = self._population.X
-            return run_ssmcmc(self._belief, n, THOROUGH, generator, guarded, starts).cpu()
+            return run_ssmcmc(self._surrogate, n, THOROUGH, generator, guarded, starts).cpu()
 
     def mode(self, extra: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The point that maximises the log density plus `extra`, which takes CPU points."""
@@ -255,7 +262,7 @@ class SurrogatePosterior:
             scale = self._population.X.std(0)
 
             def objective(U: Tensor) -> tuple[Tensor, Tensor]:
-                value, gradient = self._belief.slope(U)
+                value, gradient = self._surrogate.slope(U)
                 steps = torch.diag(1e-5 * scale)
                 above, below = ((U.unsqueeze(1) + s).clamp(0, 1) for s in (steps, -steps))
                 rise = (added(above.flatten(0, 1)) - added(below.flatten(0, 1))).view_as(U)
@@ -264,7 +271,7 @@ class SurrogatePosterior:
             def best(U: Tensor) -> Tensor:
                 return U[(self._log_density(U) + added(U)).nan_to_num(-math.inf).argmax()]
 
-            start = best(torch.cat([self._population.X, self._belief.X]))
+            start = best(torch.cat([self._population.X, self._surrogate.X]))
             top = ascend(objective, start, scale, self._domain.contains, 100)
             return best(torch.stack([start, top])).cpu()
 

@@ -18,7 +18,8 @@ from sale_botorch.loop.design import Design
 from sale_botorch.loop.emulation import OutputLearner
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.record import Evaluation, Query, Record
-from sale_botorch.models.emulator.target import Target
+from sale_botorch.models.outputs.target import Target
+from sale_botorch.results.evaluations import history
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
 from sale_botorch.runs import calls
@@ -131,7 +132,8 @@ class Run:
             for evaluation in evaluations:
                 # An error holds on to its frames, and may not pickle.
                 refused = evaluation.objection is not None
-                self.record.add(replace(evaluation, objection=None) if refused else evaluation)
+                kept = replace(evaluation, objection=None) if refused else evaluation
+                self.record.add(self.record.answering(kept))
             try:
                 if self.checkpoint is not None:
                     self.checkpoint.write_log(self.record.evaluations)
@@ -177,7 +179,7 @@ class Run:
             record.space,
             record.X,
             record.Y,
-            record.history(),
+            history(record.evaluations),
             stop_reason=stop_reason,
             tolerance=settings.tolerance,
             seed=settings.seed,
@@ -194,7 +196,7 @@ class Run:
         if not any(returned):
             return None
         space, X = record.space, record.X
-        y = as_log_density(record.Y[:, 0]) + space.log_prior(X) + space.log_warp(X)
+        y = as_log_density(record.Y[:, 0]) + record.prior_and_warp(X)
         if comparison is None:
             return Predictor(space, X, y, returned)
         learner: Any = self._algorithm.learner
@@ -271,7 +273,7 @@ class Run:
         """The algorithm's next point, once the design is done."""
         if self._design.missing or not self.can_fit():
             return None
-        data, pending = self.record.observations(), self.record.pending_in_cube()
+        data, pending = self.record.observations(), self.record.pending_in_cube().X
         tolerance = self.settings.tolerance
         for _ in range(MAX_PROPOSALS):
             u, branch, figures = self._algorithm.propose(data, pending, tolerance)

@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 
 from sale_botorch._checks import check_count, check_range, check_size
 from sale_botorch._runtime import choose_rows, on_device, one_thread, uniform
-from sale_botorch.models.belief import Belief
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
+from sale_botorch.models.scalar.freezing import freeze
+from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.laplace import laplace_proposal
 from sale_botorch.sampling.metropolis import LogDensity, metropolis
 from sale_botorch.sampling.mixture import Mixture
@@ -53,7 +53,7 @@ THOROUGH = SSMCMC(steps=32, warmup=512, chains=512, features=256)
 
 
 def run_ssmcmc(
-    belief: Belief,
+    surrogate: SurrogateModel,
     n: int,
     settings: SSMCMC,
     generator: Generator,
@@ -66,19 +66,19 @@ def run_ssmcmc(
     held fixed, and every draw after a chain's first takes a new path.
 
     Args:
-        belief: About the log density.
+        surrogate: About the log density.
         n: The number of draws.
         settings: All but `size` apply.
         generator: On its device.
         log_weight: -inf outside the domain.
         previous: An earlier sample to start from. By default chains start about the incumbent.
     """
-    chains, laplace = settings.chains, laplace_proposal(belief)
-    X = _starts(belief, settings, generator, laplace, previous)
-    X = torch.where(log_weight(X).isfinite().unsqueeze(-1), X, belief.incumbent.clamp(0, 1))
+    chains, laplace = settings.chains, laplace_proposal(surrogate)
+    X = _starts(surrogate, settings, generator, laplace, previous)
+    X = torch.where(log_weight(X).isfinite().unsqueeze(-1), X, surrogate.incumbent.clamp(0, 1))
 
     def new_paths() -> LogDensity:
-        paths = belief.paths(chains, settings.features, generator)
+        paths = surrogate.paths(chains, settings.features, generator)
         return lambda U: paths(U) + log_weight(U)
 
     def adapted() -> Mixture:
@@ -98,10 +98,10 @@ def run_ssmcmc(
     return draws
 
 
-def working_sample(belief: Belief, generator: Generator) -> Tensor:
+def working_sample(surrogate: SurrogateModel, generator: Generator) -> Tensor:
     """What a run's first refresh would draw under `Config()`, on the whole unit cube."""
     settings = SSMCMC()
-    return run_ssmcmc(belief, settings.size, settings, generator, Domain().log_probability)
+    return run_ssmcmc(surrogate, settings.size, settings, generator, Domain().log_probability)
 
 
 def max_psrf(first: Tensor, second: Tensor) -> float:
@@ -113,7 +113,7 @@ def max_psrf(first: Tensor, second: Tensor) -> float:
 
 
 def _starts(
-    belief: Belief,
+    surrogate: SurrogateModel,
     settings: SSMCMC,
     generator: Generator,
     laplace: Mixture,
@@ -125,8 +125,8 @@ def _starts(
         known = laplace.sample(rest, generator).clamp(0, 1)
     else:
         known = choose_rows(previous, rest, generator)
-    anywhere = uniform(belief.X, generator, scouts, belief.X.shape[-1])
-    starts = torch.cat([known, choose_rows(belief.X, scouts, generator), anywhere])
+    anywhere = uniform(surrogate.X, generator, scouts, surrogate.X.shape[-1])
+    starts = torch.cat([known, choose_rows(surrogate.X, scouts, generator), anywhere])
     return choose_rows(starts, len(starts), generator)
 
 

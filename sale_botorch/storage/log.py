@@ -11,6 +11,7 @@ import numpy as np
 
 from sale_botorch.likelihoods.layout import Outputs, read_outputs
 from sale_botorch.loop.record import Evaluation, Point
+from sale_botorch.models.observations import Note
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
 from sale_botorch.space.values import STAND_IN
 from sale_botorch.storage.manifest import plain
@@ -24,6 +25,8 @@ def encode(evaluation: Evaluation, names: Sequence[str]) -> bytes:
         "branch": evaluation.branch,
     }
     optional = {
+        **encode_note(evaluation.note),
+        "seed": evaluation.seed,
         SD_COLUMN: evaluation.sd,
         "failure": evaluation.failure,
         "asked": evaluation.asked and dict(zip(names, evaluation.asked, strict=True)),
@@ -33,6 +36,29 @@ def encode(evaluation: Evaluation, names: Sequence[str]) -> bytes:
     }
     row.update((key, value) for key, value in optional.items() if value is not None)
     return (json.dumps(row, allow_nan=False) + "\n").encode()
+
+
+def encode_note(note: Note | None) -> dict[str, Any]:
+    """The keys that hold a call's note, None for each that is unknown."""
+    if note is None:
+        return {}
+    predicted = {"mean": plain(note.mean), "sd": plain(note.sd)}
+    return {
+        "purpose": note.purpose,
+        "group": note.group,
+        "predicted": None if math.isnan(note.mean) else predicted,
+        "radius": plain(note.radius),
+    }
+
+
+def decode_note(row: Mapping[str, Any]) -> Note | None:
+    """The inverse of `encode_note`. Formats 1 and 2 have no notes."""
+    if row.get("purpose") is None:
+        return None
+    predicted, group = row.get("predicted") or {}, row.get("group")
+    figures = predicted.get("mean"), predicted.get("sd"), row.get("radius")
+    known = (math.nan if figure is None else float(figure) for figure in figures)
+    return Note(str(row["purpose"]), None if group is None else int(group), *known)
 
 
 def read(path: Path, names: Sequence[str]) -> tuple[list[Evaluation], int]:
@@ -102,8 +128,6 @@ def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:
     sd = None if row.get(SD_COLUMN) is None else float(row[SD_COLUMN])
     if value >= -STAND_IN or not 0 <= (sd or 0) < math.inf:
         raise ValueError(f"the value {value} or its sd {sd} is out of range")
-    if (outputs := _decode_outputs(row.get("outputs"))) and outputs.failure:
-        raise ValueError("an output is not finite")
     return Evaluation(
         x=point(row["x"]),
         value=value,
@@ -112,6 +136,8 @@ def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:
         failure=None if row.get("failure") is None else str(row["failure"]),
         asked=point(row["asked"]) if row.get("asked") else None,
         details={key: float(figure) for key, figure in (row.get("details") or {}).items()},
-        outputs=outputs,
+        outputs=_decode_outputs(row.get("outputs")),
         derived=_decode_outputs(row.get("derived")),
+        note=decode_note(row),
+        seed=None if row.get("seed") is None else int(row["seed"]),
     )

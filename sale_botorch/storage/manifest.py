@@ -17,7 +17,7 @@ from sale_botorch.space.priors import build_distribution
 from sale_botorch.storage import parts
 from sale_botorch.storage.settings import Settings, read_noise, read_tolerance
 
-FORMAT, VERSION = "sale-botorch", 2
+FORMAT, VERSION = "sale-botorch", 3
 # A prior is recognised by its log density at these quantiles, to within float32 rounding.
 PROBE_LEVELS, PROBE_TOLERANCE = (0.1, 0.5, 0.9), 1e-5
 

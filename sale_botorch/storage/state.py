@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sale_botorch.loop.record import Query
+from sale_botorch.storage.log import decode_note, encode_note
 
 ENGINE_PREFIX = "engine/"
 
@@ -33,7 +34,11 @@ class Snapshot:
 def encode(state: Snapshot) -> bytes:
     header = {
         "evaluations": state.evaluations,
-        "pending": [{"x": q.x, "branch": q.branch, "details": q.details} for q in state.pending],
+        "pending": [
+            {"x": q.x, "branch": q.branch, "details": q.details, "seed": q.seed}
+            | encode_note(q.note)
+            for q in state.pending
+        ],
         "frame": state.frame,
     }
     arrays = {ENGINE_PREFIX + key: array for key, array in state.arrays.items()}
@@ -58,6 +63,8 @@ def read(path: Path, dim: int) -> Snapshot:
                 tuple(np.array(entry["x"], dtype=float).reshape(dim).tolist()),
                 str(entry["branch"]),
                 {key: float(figure) for key, figure in entry["details"].items()},
+                decode_note(entry),
+                entry.get("seed"),
             )
             for entry in header["pending"]
         ]

@@ -22,7 +22,7 @@ from sale_botorch.generation import (
 )
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
+from sale_botorch.models.scalar.freezing import freeze
 from sale_botorch.sampling import ESA
 from tests.surrogates import (
     BOUNDS,

@@ -1,4 +1,4 @@
-"""The audit and the looks, on a belief that is exactly a narrow Gaussian."""
+"""The audit and the looks, on a surrogate that is exactly a narrow Gaussian."""
 
 import math
 from types import SimpleNamespace
@@ -17,14 +17,16 @@ SD = 0.05
 def audit_of(generator, extra=(), centre=(0.5, 0.5)):
     """A ring of good calls at 1.5 sd and one at the mode, and `extra` rows of (z1, z2, miss)."""
     centre = torch.tensor(centre).double()
-    belief = SimpleNamespace(offset=0.0, mean=lambda U: -((U - centre) / SD).square().sum(-1) / 2)
-    belief.sd = lambda U: 0 * U[:, 0]
+    surrogate = SimpleNamespace(
+        offset=0.0, mean=lambda U: -((U - centre) / SD).square().sum(-1) / 2
+    )
+    surrogate.sd = lambda U: 0 * U[:, 0]
     ring = [(1.5 * math.cos(k), 1.5 * math.sin(k), 0) for k in torch.arange(8) * math.pi / 4]
     rows = torch.tensor([(0, 0, 0), *ring, *extra]).double()
     X = centre + SD * rows[:, :2]
-    data = Observations(X, belief.mean(X) + rows[:, 2], 0 * X[:, 0])
+    data = Observations(X, surrogate.mean(X) + rows[:, 2], 0 * X[:, 0])
     sample = centre + SD * torch.randn(2000, 2, generator=generator).double()
-    return Audit(belief, Domain(), data, sample[Domain().permits(sample)])
+    return Audit(surrogate, Domain(), data, sample[Domain().permits(sample)])
 
 
 @pytest.mark.parametrize("miss", [math.nan, -math.inf, -20.0])
@@ -53,9 +55,9 @@ def test_mass_on_a_bound_prompts_one_look_at_the_other(generator):
 @pytest.mark.parametrize(("sd", "count"), [(0.1, 0), (3.0, 1)])
 def test_a_far_end_that_is_high_is_looked_at_until_that_is_sure(sd, count, generator):
     audit = audit_of(generator, centre=(0.01, 0.3))
-    near = audit.belief.mean
-    audit.belief.mean = lambda U: near(torch.stack([U[:, 0].minimum(1 - U[:, 0]), U[:, 1]], -1))
-    audit.belief.sd = lambda U: sd * U[:, 0]
+    near = audit.surrogate.mean
+    audit.surrogate.mean = lambda U: near(torch.stack([U[:, 0].minimum(1 - U[:, 0]), U[:, 1]], -1))
+    audit.surrogate.sd = lambda U: sd * U[:, 0]
     assert len(looks.opposite_bounds(audit)) == count
 
 

@@ -14,7 +14,7 @@ from sale_botorch.generation import (
 from sale_botorch.generation.climbing import by_autograd, slope_of
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
+from sale_botorch.models.scalar.freezing import freeze
 from tests.surrogates import BOUNDS, make, points
 
 SEARCHES = [ConfidenceBoundSearch, LogNormalEntropySearch, LogNormalVarianceSearch, ThompsonSearch]

@@ -7,8 +7,8 @@ from sale_botorch.generation.audit import Audit
 from sale_botorch.generation.modes import other_mode, outposts
 from sale_botorch.models import LogDensityGP
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.scalar.freezing import freeze
 from tests.surrogates import fit
 
 SD = 0.03
@@ -25,8 +25,8 @@ def audit_of(function, generator, far=12, centre=0.5):
     sample = centre + SD * torch.randn(500, 3, generator=generator).double()
     X = torch.cat([torch.rand(far, 3, generator=generator).double(), sample[:30]])
     y = function((X - centre) / SD)
-    belief = freeze(fit(LogDensityGP(X, y.unsqueeze(-1), CUBE)))
-    return Audit(belief, Domain(), Observations(X, y, 0 * y), sample)
+    surrogate = freeze(fit(LogDensityGP(X, y.unsqueeze(-1), CUBE)))
+    return Audit(surrogate, Domain(), Observations(X, y, 0 * y), sample)
 
 
 def test_outposts_lie_along_each_parameter_unless_a_bound_is_near(generator):

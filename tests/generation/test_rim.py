@@ -4,8 +4,8 @@ from sale_botorch.generation.audit import Audit
 from sale_botorch.generation.rim import open_side, tips
 from sale_botorch.models import LogDensityGP
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.scalar.freezing import freeze
 from tests.surrogates import fit
 
 SD = 0.05
@@ -24,8 +24,8 @@ def audit_of(function, calls, generator):
     """`calls` and the points that `function` takes are in sds from the mode."""
     sample = 0.5 + SD * torch.randn(600, 2, generator=generator).double()
     X, y = 0.5 + SD * calls, function(calls)
-    belief = freeze(fit(LogDensityGP(X, y.unsqueeze(-1), SQUARE)))
-    return Audit(belief, Domain(), Observations(X, y, 0 * y), sample)
+    surrogate = freeze(fit(LogDensityGP(X, y.unsqueeze(-1), SQUARE)))
+    return Audit(surrogate, Domain(), Observations(X, y, 0 * y), sample)
 
 
 def grid(right):
@@ -43,7 +43,7 @@ def test_tips_lie_where_the_calls_end(generator):
     audit = audit_of(rippled, grid(right=-0.5), generator)
     points = tips(audit, 2, generator)
     assert len(points) and ((points[:, 0] - 0.5) / SD > -0.5).all()
-    assert (audit.belief.sd(points) > 0.3).all()
+    assert (audit.surrogate.sd(points) > 0.3).all()
 
 
 def test_a_posterior_that_is_known_all_round_has_no_tips(generator):

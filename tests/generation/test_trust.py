@@ -6,7 +6,7 @@ from sale_botorch.generation import ClimbAllocation, TrustClimb
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models import LogDensityGP
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
+from sale_botorch.models.scalar.freezing import freeze
 from tests.surrogates import fit, make
 
 CUBE = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)

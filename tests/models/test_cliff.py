@@ -23,15 +23,15 @@ def fitted(drop, generator, config=None, noise=0.0):
     y = target(U, drop) + noise * torch.randn(90, generator=generator)
     data = Observations(U, y, 0 * y)
     with torch.no_grad():
-        belief = Learner(2, config or Config()).fit(data, {})[0]
-    return belief, belief.domain(data, None)
+        surrogate = Learner(2, config or Config()).fit(data, {})[0]
+    return surrogate, surrogate.domain(data, None)
 
 
 @pytest.mark.parametrize("kind", DROPS)
 def test_a_cliff_is_found_and_its_density_is_right(kind, generator):
-    belief, domain = fitted(DROPS[kind], generator)
+    surrogate, domain = fitted(DROPS[kind], generator)
     grid = torch.cartesian_prod(*2 * [torch.linspace(0.15, 0.85, 80).double()])
-    ours, true = belief.mean(grid) - domain.drop(grid), target(grid, DROPS[kind])
+    ours, true = surrogate.mean(grid) - domain.drop(grid), target(grid, DROPS[kind])
     assert domain.cliff is not None
     assert (ours.softmax(0) - true.softmax(0)).abs().sum() / 2 < 0.04
 

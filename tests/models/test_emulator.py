@@ -8,10 +8,10 @@ from botorch.optim import optimize_acqf
 
 from sale_botorch.likelihoods import Gaussian
 from sale_botorch.models import OutputGP
-from sale_botorch.models.emulator import kernel
-from sale_botorch.models.emulator.emulator import Emulator
-from sale_botorch.models.emulator.focus import Focus
-from sale_botorch.models.emulator.target import Target
+from sale_botorch.models.outputs import kernel
+from sale_botorch.models.outputs.emulator import Emulator
+from sale_botorch.models.outputs.local import LocalSet
+from sale_botorch.models.outputs.target import Target
 from tests.surrogates import points
 
 BOX = torch.tensor([[0.5, -1.0], [3.0, 2.0]], dtype=torch.float64)
@@ -33,10 +33,10 @@ def model():
 
 def test_predictions_and_held_out_errors_are_those_of_a_dense_gp(generator):
     U, probes = points(14, bounds=CUBE), points(5, 1, CUBE)
-    F, focus = curves(3 * U)[:, :7], Focus.of(U, None, 2)
+    F, local = curves(3 * U)[:, :7], LocalSet.of(U, None, 2)
     theta = torch.randn(kernel.size(2), generator=generator, dtype=torch.float64) / 2
-    emulator = Emulator.build(U, F, focus, theta, F[0].isnan())
-    K = emulator.settings.matrix(focus, torch.cat([U, probes]))
+    emulator = Emulator.build(U, F, local, theta, F[0].isnan())
+    K = emulator.settings.matrix(local, torch.cat([U, probes]))
     K[:14, :14] += emulator.gp.variances.diag()
     Z, solved = F - emulator.origin, torch.linalg.solve(K[:14, :14], K[:14, 14:])
     close = {"atol": 1e-4, "rtol": 1e-3}
@@ -87,11 +87,11 @@ def test_paths_of_the_log_density_spread_as_the_likelihood_of_posterior_samples(
     def likelihood(F, X):
         return F[..., :7] @ TIMES
 
-    belief, u = model.belief(likelihood, BOX), CUBE.new_tensor([[0.97, 0.05]])
-    values = torch.cat([belief.paths(200, 256, generator)(u.expand(200, 2)) for _ in range(10)])
-    assert abs(values.mean() - belief.mean(u)) < 5 * values.std() / 2000**0.5
+    surrogate, u = model.surrogate(likelihood, BOX), CUBE.new_tensor([[0.97, 0.05]])
+    values = torch.cat([surrogate.paths(200, 256, generator)(u.expand(200, 2)) for _ in range(10)])
+    assert abs(values.mean() - surrogate.mean(u)) < 5 * values.std() / 2000**0.5
     # For a likelihood that is linear in plain outputs, `sd` is exact.
-    assert values.std() == pytest.approx(belief.sd(u).item(), rel=0.25)
+    assert values.std() == pytest.approx(surrogate.sd(u).item(), rel=0.25)
 
 
 def test_a_likelihood_is_its_monte_carlo_objective(model):

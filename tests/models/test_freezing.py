@@ -7,7 +7,7 @@ from gpytorch.kernels import PeriodicKernel
 from gpytorch.means import LinearMean
 
 from sale_botorch.models import LogDensityGP
-from sale_botorch.models.freezing import ModelReader, freeze
+from sale_botorch.models.scalar.freezing import ModelReader, freeze
 from tests.surrogates import BOUNDS, KINDS, banana, fit, make, points
 
 

@@ -20,9 +20,9 @@ from scipy import stats
 from sale_botorch import Config
 from sale_botorch.loop.learning import Learner
 from sale_botorch.models import LogDensityGP, PaperGP, PaperSurrogate, SupportGuard, Surrogate
-from sale_botorch.models.freezing import freeze
-from sale_botorch.models.map_fit import MapObjective, mll_closure
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.scalar.freezing import freeze
+from sale_botorch.models.scalar.map_fit import MapObjective, mll_closure
 from sale_botorch.models.support import guarded_mean
 from tests.surrogates import BOUNDS, banana, fit, line_model, make, points
 

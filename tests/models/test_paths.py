@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.paths import PathBasis, mean_curvature
+from sale_botorch.models.scalar.freezing import freeze
 from tests.surrogates import BOUNDS, KINDS, line_model, make, points
 
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 from sale_botorch.generation.audit import Audit
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.scalar.freezing import freeze
 from sale_botorch.results.accuracy import estimate_accuracy
 from tests.surrogates import line_model
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.paths import PathBasis
+from sale_botorch.models.scalar.freezing import freeze
 from sale_botorch.sampling import ESA, sample_expected_posterior
 from sale_botorch.sampling.esa import EsaState, run_esa, start_esa
 from tests.surrogates import LINE, annealed_cdf, cdf_distance, line_model, two_hills

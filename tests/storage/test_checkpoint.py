@@ -91,9 +91,9 @@ def test_another_run_is_refused_and_changes_nothing(folder, box, arguments, mess
 
 
 def test_a_newer_format_is_refused(folder, box):
-    edit_manifest(folder, lambda data: data.update(version=3, parameters=None))
+    edit_manifest(folder, lambda data: data.update(version=4, parameters=None))
     for start in (lambda: SALE.load(folder), lambda: SALE(box, checkpoint=folder)):
-        with pytest.raises(ValueError, match="version 3.*Upgrade"):
+        with pytest.raises(ValueError, match="version 4.*Upgrade"):
             start()
 
 

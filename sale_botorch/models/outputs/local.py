@@ -21,7 +21,7 @@ _SHOULDERS = 2.0
 
 
 @dataclass(frozen=True)
-class Focus:
+class LocalSet:
     """The calls that matter most, and the frame that they span.
 
     Args:
@@ -42,7 +42,7 @@ class Focus:
     high: Tensor
 
     @classmethod
-    def of(cls, U: Tensor, depth: Tensor | None, dim: int) -> "Focus":
+    def of(cls, U: Tensor, depth: Tensor | None, dim: int) -> "LocalSet":
         """The high calls and those nearest to the best one, or all calls if no depths are given.
 
         Args:
@@ -65,7 +65,7 @@ class Focus:
         return cls._around(U, chosen, base * shares * math.sqrt(k), high)
 
     @classmethod
-    def _around(cls, U: Tensor, chosen: Tensor, radius: Tensor, high: Tensor) -> "Focus":
+    def _around(cls, U: Tensor, chosen: Tensor, radius: Tensor, high: Tensor) -> "LocalSet":
         points = U[chosen]
         centre, (count, k) = points.mean(0), points.shape
         Z = (points - centre) / radius

@@ -14,11 +14,11 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 
 from sale_botorch._checks import check_range
-from sale_botorch.models.base import BoundedGP, read_training_data
-from sale_botorch.models.freezing import read_kernel
-from sale_botorch.models.map_fit import mll_closure
 from sale_botorch.models.noise import INFERRED_LOG_NUGGET, add_log_parameter
 from sale_botorch.models.prior import Prior
+from sale_botorch.models.scalar.base import BoundedGP, read_training_data
+from sale_botorch.models.scalar.freezing import read_kernel
+from sale_botorch.models.scalar.map_fit import mll_closure
 
 
 @dataclass(frozen=True)

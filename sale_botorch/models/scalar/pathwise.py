@@ -16,10 +16,10 @@ from botorch.sampling.pathwise.update_strategies import GaussianUpdate
 from torch import Size, Tensor
 
 from sale_botorch._runtime import normal, on_device
-from sale_botorch.models.base import BoundedGP
 from sale_botorch.models.frozen import FrozenGP
 from sale_botorch.models.noise import JITTER, LogDensityLikelihood
 from sale_botorch.models.paths import PathBasis
+from sale_botorch.models.scalar.base import BoundedGP
 
 
 class _PriorFeatures(FeatureMap):

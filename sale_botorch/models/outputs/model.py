@@ -14,15 +14,15 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from sale_botorch._runtime import one_thread
-from sale_botorch.models.base import check_bounds
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.emulator.belief import EmulatedBelief
-from sale_botorch.models.emulator.calls import Calls
-from sale_botorch.models.emulator.emulator import Emulator, fit_emulator
-from sale_botorch.models.emulator.focus import Focus
-from sale_botorch.models.emulator.target import Target
-from sale_botorch.models.freezing import same_tensors
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.calls import Calls
+from sale_botorch.models.outputs.emulator import Emulator, fit_emulator
+from sale_botorch.models.outputs.local import LocalSet
+from sale_botorch.models.outputs.surrogate import OutputSurrogate
+from sale_botorch.models.outputs.target import Target
+from sale_botorch.models.scalar.base import check_bounds
+from sale_botorch.models.scalar.freezing import same_tensors
 
 
 class OutputGP(Model):
@@ -77,7 +77,7 @@ class OutputGP(Model):
         self.register_buffer("bounds", check_bounds(bounds, X).clone())
         U = self._inputs(X)
         with torch.no_grad(), one_thread():
-            theta, logged = _fitted or fit_emulator(U, Y, Focus.of(U, depth, X.shape[-1]))
+            theta, logged = _fitted or fit_emulator(U, Y, LocalSet.of(U, depth, X.shape[-1]))
         self.register_buffer("theta", theta.clone())
         self.register_buffer("logged", logged.clone())
         self._built: tuple[list[Tensor], Emulator] | None = None
@@ -98,8 +98,8 @@ class OutputGP(Model):
             raise UnsupportedError(f"OutputGP needs float64, not {self.theta.dtype}.")
         if self._built is None or not same_tensors(self._built[0], state):
             U = self._inputs(self.train_X)
-            focus = Focus.of(U, self.depth, self.train_X.shape[-1])
-            emulator = Emulator.build(U, self.train_Y, focus, self.theta, self.logged)
+            local = LocalSet.of(U, self.depth, self.train_X.shape[-1])
+            emulator = Emulator.build(U, self.train_Y, local, self.theta, self.logged)
             self._built = [tensor.clone() for tensor in state], emulator
         return self._built[1]
 
@@ -116,7 +116,7 @@ class OutputGP(Model):
     def held_out_error(self) -> Tensor:
         r"""Each output's root mean square error in predicting a call from all the others."""
         emulator = self._emulator
-        F = self.train_Y[emulator.witnesses]
+        F = self.train_Y[emulator.loo_rows]
         guesses = emulator.scales.inverse(emulator.scales.forward(F) - emulator.misses)
         return (F - guesses).square().mean(0).sqrt()
 
@@ -151,8 +151,8 @@ class OutputGP(Model):
             model.depth = torch.nn.functional.pad(self.depth, (0, len(X) - len(self.depth)))
         return model
 
-    def belief(self, likelihood: Callable[[Tensor, Tensor], Tensor], bounds: Tensor) -> Any:
-        """For this package's own use: the `Belief` under `likelihood(F, X)`, on a unit cube."""
+    def surrogate(self, likelihood: Callable[[Tensor, Tensor], Tensor], bounds: Tensor) -> Any:
+        """For this package's own use: the surrogate under `likelihood(F, X)`, on a unit cube."""
         low, high = check_bounds(bounds, self.train_X)
         target = Target(lambda F, U: likelihood(F, low + U * (high - low)), self.columns)
         with torch.no_grad(), one_thread():
@@ -160,8 +160,8 @@ class OutputGP(Model):
             if not y.isfinite().any():
                 raise ValueError("The likelihood is zero or NaN at every training point.")
             calls = Calls.of(target, Observations(U, y, torch.zeros_like(y), self.train_Y))
-            fitted = fit_emulator(calls.U, calls.F, calls.focus, calls.feeling)
-            return EmulatedBelief.of(calls, fitted, Domain())
+            fitted = fit_emulator(calls.U, calls.F, calls.local, calls.slopes)
+            return OutputSurrogate.of(calls, fitted, Domain())
 
 
 class _OutputPosterior(TransformedPosterior):

@@ -10,16 +10,16 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-import sale_botorch.models.pathwise  # noqa: F401  # Registers our models with BoTorch.
+import sale_botorch.models.scalar.pathwise  # noqa: F401  # Registers our models with BoTorch.
 from sale_botorch._checks import check_count, check_range
 from sale_botorch._runtime import one_thread
-from sale_botorch.models.base import BoundedGP, check_bounds, read_training_data
-from sale_botorch.models.family import Structure
 from sale_botorch.models.frame import high_depth, high_level, read_frame
-from sale_botorch.models.kernel import FramedKernel
-from sale_botorch.models.map_fit import fit_map
 from sale_botorch.models.noise import INFERRED_LOG_NUGGET, add_log_parameter
 from sale_botorch.models.prior import Prior
+from sale_botorch.models.scalar.base import BoundedGP, check_bounds, read_training_data
+from sale_botorch.models.scalar.family import Structure
+from sale_botorch.models.scalar.kernel import FramedKernel
+from sale_botorch.models.scalar.map_fit import fit_map
 
 # Mean and sd of the log nugget of an exact function: about 0.02 nats, free to absorb a misfit.
 _LOG_NUGGET = (math.log(5e-4), 2.0)

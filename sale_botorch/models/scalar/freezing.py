@@ -1,4 +1,4 @@
-"""Reading a BoTorch model into a `GPBelief`."""
+"""Reading a BoTorch model into a `ScalarSurrogate`."""
 
 import math
 import warnings
@@ -15,23 +15,23 @@ from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from sale_botorch.models.base import BoundedGP, check_bounds
-from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.noise import Noise
 from sale_botorch.models.prior import Prior, Stationary
+from sale_botorch.models.scalar.base import BoundedGP, check_bounds
+from sale_botorch.models.scalar.surrogate import ScalarSurrogate
 
 # A noise floor above this many nats blurs the posterior's bulk, which spans only a few.
 _BLURRING_NOISE_SD = 0.5
 
 
-def freeze(model: Model, bounds: Tensor | None = None) -> GPBelief:
+def freeze(model: Model, bounds: Tensor | None = None) -> ScalarSurrogate:
     """Read a model's current hyperparameters and data, in float64.
 
     Args:
         model: One of ours, or a single-output exact GP with an RBF or Matérn kernel.
         bounds: `2 x d`, the box for the unit cube. By default the model's own inputs.
     """
-    if isinstance(model, GPBelief):
+    if isinstance(model, ScalarSurrogate):
         if bounds is None or bounds is model.bounds or torch.equal(bounds, model.bounds):
             return model
         _unsupported("a frozen model with other bounds than its own")
@@ -52,25 +52,27 @@ def _unsupported(what: str) -> NoReturn:
     )
 
 
-def _on_box(gp: GPBelief, bounds: Tensor) -> GPBelief:
+def _on_box(gp: ScalarSurrogate, bounds: Tensor) -> ScalarSurrogate:
     if torch.equal(bounds, gp.bounds):
         return gp
     low, high = gp.to_unit(bounds)
     prior, X = gp.prior.pulled_back(low, high - low), (gp.X - low) / (high - low)
-    return GPBelief(prior, gp.noise, X, gp.y, gp.variances, gp.offset, bounds, gp.factor)
+    return ScalarSurrogate(prior, gp.noise, X, gp.y, gp.variances, gp.offset, bounds, gp.factor)
 
 
-def _read_ours(model: BoundedGP) -> GPBelief:
+def _read_ours(model: BoundedGP) -> ScalarSurrogate:
     if model.train_targets.dtype != torch.float64:
         _unsupported(f"a {type(model).__name__} in {model.train_targets.dtype} instead of float64")
     module, offset = model.likelihood.noise_covar, model.offset
     noise = replace(module.law(), level=module.level - offset)
     y = model.train_targets - offset
     X, bounds = model.to_unit(model.train_inputs[0]), model.bounds.clone()
-    return GPBelief(model.prior(), noise, X, y, noise(y, module.known), float(offset), bounds)
+    return ScalarSurrogate(
+        model.prior(), noise, X, y, noise(y, module.known), float(offset), bounds
+    )
 
 
-def _read_stock(model: Any) -> GPBelief:
+def _read_stock(model: Any) -> ScalarSurrogate:
     X, y = model.train_inputs[0].double(), model.train_targets.double()
     bounds = torch.stack([torch.zeros_like(X[0]), torch.ones_like(X[0])])
     transform = getattr(model, "input_transform", None)
@@ -90,7 +92,9 @@ def _read_stock(model: Any) -> GPBelief:
     variances = _stock_noise(model.likelihood, scale).expand(len(y)).clone()
     noise = Noise(variances.min(), y.new_zeros(()), y.new_zeros(()))
     offset = float(shift + scale * constant)
-    return GPBelief(prior, noise, X.clone(), scale * (y - constant), variances, offset, bounds)
+    return ScalarSurrogate(
+        prior, noise, X.clone(), scale * (y - constant), variances, offset, bounds
+    )
 
 
 def _outcome_scaling(model: Any, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -145,11 +149,11 @@ class ModelReader:
 
     def __init__(self) -> None:
         self._seen: list[Tensor] = []
-        self._gp: GPBelief | None = None
+        self._gp: ScalarSurrogate | None = None
 
-    def __call__(self, model: Model, bounds: Tensor | None = None) -> GPBelief:
+    def __call__(self, model: Model, bounds: Tensor | None = None) -> ScalarSurrogate:
         """The model frozen: the same object for as long as nothing has changed."""
-        if isinstance(model, GPBelief) or not isinstance(model, ExactGP):
+        if isinstance(model, ScalarSurrogate) or not isinstance(model, ExactGP):
             return freeze(model, bounds)
         if self._gp is None or not same_tensors(self._seen, _contents(model, bounds)):
             self._gp = freeze(model, bounds)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
-from sale_botorch.models.drop import Drop
 from sale_botorch.models.feasibility import Feasibility, classify
+from sale_botorch.models.scalar.drop import Drop
 
 # A value shows its side if the log odds are at least this.
 CLEAR = 2.0

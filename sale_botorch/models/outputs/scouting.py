@@ -10,11 +10,11 @@ from torch import Generator, Tensor
 from sale_botorch._newton import Summit, newton
 from sale_botorch._runtime import normal, seeded, uniform
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.emulator.calls import Calls
-from sale_botorch.models.emulator.emulator import Emulator, fit_scales, refitted
-from sale_botorch.models.emulator.focus import Focus
-from sale_botorch.models.emulator.kernel import size
 from sale_botorch.models.frame import high_depth
+from sale_botorch.models.outputs.calls import Calls
+from sale_botorch.models.outputs.emulator import Emulator, fit_scales, refitted
+from sale_botorch.models.outputs.kernel import size
+from sale_botorch.models.outputs.local import LocalSet
 
 _CANDIDATES, _ASCENTS, _ASCENT_STEPS = 512, 2, 5
 # The search may waste this many calls, or this share of the others if that is more.
@@ -99,23 +99,23 @@ class _Survey:
         low = depth[depth >= depth.max().clamp_max(self.margin)]
         usual = low.quantile(_WITNESS_SHARE)
         better, tame = depth <= usual, depth <= _TAME * usual
-        focus = replace(Focus.of(U, None, 0), core=better.nonzero()[:, 0], high=tame)
+        local = replace(LocalSet.of(U, None, 0), core=better.nonzero()[:, 0], high=tame)
         theta, nowhere = U.new_zeros(size(U.shape[-1])), F[0].isnan()
         # Far from the calls an error in a logarithm explodes, so plain outputs get a second chance.
         options = (
-            fit_scales(U, F, focus, theta, ~nowhere),
-            Emulator.build(U, F, focus, theta, nowhere),
+            fit_scales(U, F, local, theta, ~nowhere),
+            Emulator.build(U, F, local, theta, nowhere),
         )
         emulator = min(options, key=self._cost)
-        emulator = Emulator.build(U, F, focus, refitted(emulator, F, theta), emulator.scales.logged)
-        self._fall, self.radius = calls.sensitivity(emulator).fall, focus.radius
+        emulator = Emulator.build(U, F, local, refitted(emulator, F, theta), emulator.scales.logged)
+        self._fall, self.radius = calls.sensitivity(emulator).fall, local.radius
         for u in calls.target.inputs(pending):
             emulator = emulator.extended(u)
         self._emulator, self._found = emulator, calls.target.inputs(found) / self.radius
 
     def _cost(self, emulator: Emulator) -> float:
         """The mean log of what its held-out errors would take off the best call's value."""
-        F, best = self.calls.F[emulator.witnesses], self.calls.F[0]
+        F, best = self.calls.F[emulator.loo_rows], self.calls.F[0]
         misses = (emulator.scales.inverse(emulator.scales.forward(F) - emulator.misses) - F).abs()
         X = self.calls.X[0].repeat(len(F), 1)
         values = self.calls.target((best + misses).__getitem__, X, emulator.seen)
@@ -167,7 +167,7 @@ class _Known:
     def __init__(self, calls: Calls) -> None:
         self._calls, high = calls, calls.U[calls.high]
         spread = (high - high.median(0).values).abs().quantile(0.6, 0)
-        self._spread = torch.maximum(spread, calls.focus.radius / 100)
+        self._spread = torch.maximum(spread, calls.local.radius / 100)
         self._high = high / self._spread
         self._rank = min(max(high.shape[-1] + 1, len(high) // 6), len(high))
         self._reach = _KNOWN_REACH * self._distance(high).median()

@@ -8,15 +8,15 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from sale_botorch.models.emulator import kernel
-from sale_botorch.models.emulator.focus import Focus
-from sale_botorch.models.emulator.scales import Scales
 from sale_botorch.models.frozen import FrozenGP, Projection
 from sale_botorch.models.noise import Noise
+from sale_botorch.models.outputs import kernel
+from sale_botorch.models.outputs.local import LocalSet
+from sale_botorch.models.outputs.scales import Scales
 from sale_botorch.models.paths import PathBasis
 
 # The errors' covariance across outputs is that of this many held-out calls, the latest of the core.
-_WITNESSES = 32
+_LOO_ROWS = 32
 # The latest calls join them wherever they lie, so that a step that went wrong shortens the next.
 _LATEST = 2
 _FIT_POINTS, _COMPONENTS, _ITERATIONS = 250, 24, 8
@@ -24,7 +24,7 @@ _FIT_POINTS, _COMPONENTS, _ITERATIONS = 250, 24, 8
 _FAVOUR_LOG = 0.05
 
 # Maps an emulator and `r x m` changes of its modelled outputs to `r x q` changes that matter.
-Feeling = Callable[["Emulator", Tensor], Tensor]
+Weighting = Callable[["Emulator", Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -33,51 +33,53 @@ class Emulator:
 
     Args:
         gp: A GP of unit size with no values, which gives `rows` and κ.
-        focus, settings, scales: Where it is accurate, its kernel, and the outputs' scales.
+        local, settings, scales: Where it is accurate, its kernel, and the outputs' scales.
         origin: `m` typical modelled outputs.
         weights: `n x m`, the modelled outputs less `origin`, whitened by the Cholesky factor.
-        witnesses: The `h` calls whose leave-one-out errors size the emulator's own.
+        loo_rows: The `h` calls whose leave-one-out errors size the emulator's own.
         errors: `h x m`, those errors standardised, over √h.
         held_out_sd: `n` values of √κ at each call, without it.
         seen: `2 x m`, the range of the outputs over the calls.
     """
 
     gp: FrozenGP
-    focus: Focus
+    local: LocalSet
     settings: kernel.Settings
     scales: Scales
     origin: Tensor
     weights: Tensor
-    witnesses: Tensor
+    loo_rows: Tensor
     errors: Tensor
     held_out_sd: Tensor
     seen: Tensor
 
     @classmethod
-    def build(cls, U: Tensor, F: Tensor, focus: Focus, theta: Tensor, logged: Tensor) -> "Emulator":
+    def build(
+        cls, U: Tensor, F: Tensor, local: LocalSet, theta: Tensor, logged: Tensor
+    ) -> "Emulator":
         """The emulator of `n x m` outputs at `n x k` points, with these hyperparameters."""
-        settings, scales = kernel.Settings.of(theta, focus), Scales.of(F, focus.core, logged)
+        settings, scales = kernel.Settings.of(theta, local), Scales.of(F, local.core, logged)
         Z, zero = scales.forward(F), U.new_zeros(())
-        origin = Z[focus.core].median(0).values
-        noise = settings.noise(torch.maximum(focus.remoteness(U), focus.wildness(U, Z)))
+        origin = Z[local.core].median(0).values
+        noise = settings.noise(torch.maximum(local.remoteness(U), local.wildness(U, Z)))
         cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
         gp = FrozenGP(
-            settings.prior(focus), Noise(zero, zero, zero), U, 0 * U[:, 0], noise, 0, cube
+            settings.prior(local), Noise(zero, zero, zero), U, 0 * U[:, 0], noise, 0, cube
         )
         inverse = torch.linalg.solve_triangular(gp.factor, torch.diag(1 + gp.y), upper=False)
         weights = torch.linalg.solve_triangular(gp.factor, Z - origin, upper=False)
         latest = torch.arange(max(len(U) - _LATEST, 0), len(U), device=U.device)
-        witnesses, sd = (
-            torch.cat([focus.core, latest]).unique()[-_WITNESSES:],
+        loo_rows, sd = (
+            torch.cat([local.core, latest]).unique()[-_LOO_ROWS:],
             1 / inverse.norm(dim=0),
         )
-        errors = (inverse * sd / math.sqrt(len(witnesses)))[:, witnesses].mT @ weights
+        errors = (inverse * sd / math.sqrt(len(loo_rows)))[:, loo_rows].mT @ weights
         seen = torch.stack(F.aminmax(dim=0))
-        return cls(gp, focus, settings, scales, origin, weights, witnesses, errors, sd, seen)
+        return cls(gp, local, settings, scales, origin, weights, loo_rows, errors, sd, seen)
 
     def roughness(self, U: Tensor) -> Tensor:
         """The part of κ at `... x k` points that a call beside them would not remove."""
-        return self.settings.noise(self.focus.remoteness(U))
+        return self.settings.noise(self.local.remoteness(U))
 
     def project(self, U: Tensor) -> tuple[Projection, Tensor]:
         """The projection of `... x k` points, and κ at each."""
@@ -96,8 +98,9 @@ class Emulator:
 
     @cached_property
     def misses(self) -> Tensor:
-        """`h x m`: each witness's modelled outputs less what the other calls predict for them."""
-        return self.errors * math.sqrt(len(self.errors)) * self.held_out_sd[self.witnesses, None]
+        """`h x m`: the modelled outputs of `loo_rows`, less what the other calls predict."""
+        sd = self.held_out_sd[self.loo_rows, None]
+        return self.errors * math.sqrt(len(self.errors)) * sd
 
     def shapes(self, count: int, features: int, generator: Generator) -> Callable[[Tensor], Tensor]:
         """Random functions from `p x k` to `p x (count + 1)`, whose products sum to about κ."""
@@ -119,35 +122,35 @@ class Emulator:
 def fit_emulator(
     U: Tensor,
     F: Tensor,
-    focus: Focus,
-    feeling: Feeling | None = None,
+    local: LocalSet,
+    weighting: Weighting | None = None,
     start: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The hyperparameters, and which outputs to log.
 
     Args:
         U, F: `n x k` points and their `n x m` outputs.
-        focus: Where to be accurate.
-        feeling: Which errors matter. By default each output's, relative to its spread.
+        local: Where to be accurate.
+        weighting: Which errors matter. By default each output's, relative to its spread.
         start: An earlier answer to start from.
     """
     theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isnan())
     for _ in range(1 if start else 3):
-        emulator = fit_scales(U, F, focus, theta, logged)
-        theta, logged = refitted(emulator, F, theta, feeling), emulator.scales.logged
+        emulator = fit_scales(U, F, local, theta, logged)
+        theta, logged = refitted(emulator, F, theta, weighting), emulator.scales.logged
     return theta, logged
 
 
-def fit_scales(U: Tensor, F: Tensor, focus: Focus, theta: Tensor, logged: Tensor) -> Emulator:
+def fit_scales(U: Tensor, F: Tensor, local: LocalSet, theta: Tensor, logged: Tensor) -> Emulator:
     """The emulator on the scales that predict best, judged from those in `logged`."""
-    emulator = Emulator.build(U, F, focus, theta, logged)
+    emulator = Emulator.build(U, F, local, theta, logged)
     chosen = _choose_scales(emulator, F)
-    return emulator if torch.equal(chosen, logged) else Emulator.build(U, F, focus, theta, chosen)
+    return emulator if torch.equal(chosen, logged) else Emulator.build(U, F, local, theta, chosen)
 
 
 def _choose_scales(emulator: Emulator, F: Tensor) -> Tensor:
     """Whether each output's held-out calls are likelier on the log scale than as they are."""
-    factor, rows = emulator.gp.factor, emulator.witnesses
+    factor, rows = emulator.gp.factor, emulator.loo_rows
     reading = torch.cholesky_inverse(factor)[rows] * emulator.held_out_sd[rows, None]
     logs = replace(emulator.scales, logged=torch.ones_like(emulator.scales.logged))
     plain, logged = (
@@ -160,23 +163,23 @@ def _choose_scales(emulator: Emulator, F: Tensor) -> Tensor:
 
 
 def refitted(
-    emulator: Emulator, F: Tensor, theta: Tensor, feeling: Feeling | None = None
+    emulator: Emulator, F: Tensor, theta: Tensor, weighting: Weighting | None = None
 ) -> Tensor:
-    """Hyperparameters for the leading components of the innovations, as `feeling` weighs them."""
-    gp, focus, Z = emulator.gp, emulator.focus, emulator.scales.forward(F)
-    if feeling is None:
-        spread = Z[focus.core].std(0, correction=0)
-        felt = emulator.weights / spread.masked_fill(spread == 0, torch.inf)
+    """Hyperparameters for the leading components of the innovations, as `weighting` weighs them."""
+    gp, local, Z = emulator.gp, emulator.local, emulator.scales.forward(F)
+    if weighting is None:
+        spread = Z[local.core].std(0, correction=0)
+        weighted = emulator.weights / spread.masked_fill(spread == 0, torch.inf)
     else:
-        felt = feeling(emulator, emulator.weights)
-    felt = felt / felt.abs().max().clamp_min(1e-300)
-    squares, vectors = torch.linalg.eigh((felt @ felt.mT).nan_to_num(0, 0, 0))
+        weighted = weighting(emulator, emulator.weights)
+    weighted = weighted / weighted.abs().max().clamp_min(1e-300)
+    squares, vectors = torch.linalg.eigh((weighted @ weighted.mT).nan_to_num(0, 0, 0))
     if not squares[-1] > 0:
         return theta
     weights = (squares / squares[-1]).clamp_min(0).sqrt()[-_COMPONENTS:]
     targets = gp.factor @ vectors[:, -_COMPONENTS:]
-    remoteness = torch.maximum(focus.remoteness(gp.X), focus.wildness(gp.X, Z))
+    remoteness = torch.maximum(local.remoteness(gp.X), local.wildness(gp.X, Z))
     rows = (len(Z) - 1 - remoteness.flip(0).argsort(stable=True))[:_FIT_POINTS]
     return kernel.fit_kernel(
-        theta, focus, gp.X[rows], remoteness[rows], targets[rows], weights, _ITERATIONS
+        theta, local, gp.X[rows], remoteness[rows], targets[rows], weights, _ITERATIONS
     )

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from sale_botorch._minimise import minimise
-from sale_botorch.models.emulator.focus import Focus
 from sale_botorch.models.frozen import factorise
 from sale_botorch.models.noise import JITTER
+from sale_botorch.models.outputs.local import LocalSet
 from sale_botorch.models.prior import Bend, Prior, Stationary, Trend, monomial_pairs
 
 # The prior sd of the constant and linear terms, in units of the quadratic's: all but flat.
@@ -25,18 +25,18 @@ _ARD_SD, _BEND_SD, _PRIOR_WIDTHS = 0.7, 0.8, 3.5
 _ROTATION = (0.6, 0.35)
 # The prior sd of the frame's learned terms. They grow as k², so past some k each gets less.
 _SHEAR_SD, _SHEAR_DIM = 0.4, 10
-# How far outside the box a bend's pole lies, as a share of the focus's distance from that side.
+# How far outside the box a bend's pole lies, as a share of the local set's distance from that side.
 _POLE_MARGIN = 0.1
 
 
 class Settings(NamedTuple):
-    """The hyperparameters, with lengths in radii of the focus.
+    """The hyperparameters, with lengths in radii of the local set.
 
     Args:
         signal, length: The SE part's sd and length scale.
         squares: The extra sd of the quadratic's terms in one parameter.
         nugget: The sd of the outputs' roughness.
-        far: The sd that a call gains one radius beyond the focus.
+        far: The sd that a call gains one radius beyond the local set.
         stretch: `k x k`, the map to the frame in which the quadratic and SE parts are isotropic.
         bend: The map of the inputs.
     """
@@ -50,18 +50,18 @@ class Settings(NamedTuple):
     bend: Bend
 
     @classmethod
-    def of(cls, theta: Tensor, focus: Focus) -> "Settings":
+    def of(cls, theta: Tensor, local: LocalSet) -> "Settings":
         """From `size(k)` numbers whose prior is standard normal."""
-        k = len(focus.centre)
+        k = len(local.centre)
         first, turn, ard, bend, shear = theta.split([len(_MEANS), 1, k, k, k * k])
         logs = theta.new_tensor(_MEANS) + theta.new_tensor(_SDS) * first
         cubic, length, squares, nugget, far = logs.exp().unbind()
-        upper = focus.centre > 0.75
-        distance = torch.where(upper, 1 - focus.centre, focus.centre).clamp_min(0)
-        spread = focus.radius / math.sqrt(k)
+        upper = local.centre > 0.75
+        distance = torch.where(upper, 1 - local.centre, local.centre).clamp_min(0)
+        spread = local.radius / math.sqrt(k)
         nearness = 1 / (distance + _POLE_MARGIN * (distance + spread))
         bent = Bend(torch.where(upper, -nearness, nearness), 1 + 2 * (_BEND_SD / 2 * bend).tanh())
-        stretch = focus.rotation(_ROTATION[0] + _ROTATION[1] * turn)
+        stretch = local.rotation(_ROTATION[0] + _ROTATION[1] * turn)
         stretch = stretch * (_ARD_SD * (ard - ard.mean())).exp().unsqueeze(-1)
         sheared = _SHEAR_SD * min(1, _SHEAR_DIM / k) / math.sqrt(k)
         stretch = stretch.addmm(stretch, shear.view(k, k), alpha=sheared)
@@ -69,23 +69,23 @@ class Settings(NamedTuple):
         return cls(cubic * (1 + length**3), length, squares, nugget, far, stretch, bent)
 
     def noise(self, remoteness: Tensor) -> Tensor:
-        """The variance that no smooth function of the focus explains."""
+        """The variance that no smooth function of the local set explains."""
         return self.nugget.square() + (self.far * remoteness**3).square()
 
-    def prior(self, focus: Focus) -> Prior:
+    def prior(self, local: LocalSet) -> Prior:
         """The kernel as the GP layer takes it."""
-        like, k = focus.centre, len(focus.centre)
-        metric = self.stretch / focus.radius.unsqueeze(-1)
+        like, k = local.centre, len(local.centre)
+        metric = self.stretch / local.radius.unsqueeze(-1)
         kernel = Stationary(self.signal**2, metric / self.length)
         trend = Trend(metric, like.new_zeros(k, 0), like[:0])
         rows, columns = monomial_pairs(k, like.device)
         sd = torch.where(rows == columns, 1 + self.squares**2, 2.0).sqrt()
         sd = torch.where(rows == 0, _FREE, sd)
-        return Prior(focus.centre, kernel, trend, torch.zeros_like(sd), sd, self.bend)
+        return Prior(local.centre, kernel, trend, torch.zeros_like(sd), sd, self.bend)
 
-    def matrix(self, focus: Focus, U: Tensor) -> Tensor:
+    def matrix(self, local: LocalSet, U: Tensor) -> Tensor:
         """The covariance of `n x k` points by a quick route. Only the free part's frame differs."""
-        T = self.bend(U - focus.centre) / focus.radius
+        T = self.bend(U - local.centre) / local.radius
         Z = T @ self.stretch
         inner, squares = Z @ Z.mT, Z.square()
         half = squares.sum(-1) / 2
@@ -101,7 +101,7 @@ def size(k: int) -> int:
 
 def fit_kernel(
     theta: Tensor,
-    focus: Focus,
+    local: LocalSet,
     U: Tensor,
     remoteness: Tensor,
     targets: Tensor,
@@ -112,7 +112,7 @@ def fit_kernel(
 
     Args:
         theta: Where to start.
-        focus: The frame.
+        local: The frame.
         U: `n x k` points.
         remoteness: Theirs.
         targets: `n x q` values of the functions.
@@ -124,8 +124,8 @@ def fit_kernel(
     def loss(theta: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             theta = theta.requires_grad_()
-            settings = Settings.of(theta, focus)
-            K = settings.matrix(focus, U)
+            settings = Settings.of(theta, local)
+            K = settings.matrix(local, U)
             noise = settings.noise(remoteness)
             diagonal = noise + JITTER * K.diagonal()
         factor, _ = factorise(K.detach(), noise.detach())

@@ -12,16 +12,16 @@ from sale_botorch.models.observations import Observations
 class Probe(NamedTuple):
     """The `s` means and variances at a sample, and what a call would teach about it.
 
-    `lesson` takes `c x d` candidates and `s` weights, and gives the fall in the weighted variance
-    that a call at each candidate would bring.
+    `reduction` takes `c x d` candidates and `s` weights, and gives the fall in the weighted
+    variance that a call at each candidate would bring.
     """
 
     mean: Tensor
     variance: Tensor
-    lesson: Callable[[Tensor, Tensor], Tensor]
+    reduction: Callable[[Tensor, Tensor], Tensor]
 
 
-class Belief(Protocol):
+class SurrogateModel(Protocol):
     """A law over log densities f on the unit cube. It never changes.
 
     Points are `m x d`, and values are given less `offset`, but for `forecast`.
@@ -32,7 +32,7 @@ class Belief(Protocol):
         incumbent, best: The highest point that the evaluations support, and its value.
         level: The value above which a point counts as high.
         climbing: Whether the calls have yet to arrive at the posterior.
-        blind_spot: The error that forecasts do not reveal, in units of the belief's own sd.
+        sd_inflation: The error that forecasts do not reveal, in units of the surrogate's own sd.
         mature: Whether it rests on enough calls for a verdict.
     """
 
@@ -51,7 +51,7 @@ class Belief(Protocol):
     @property
     def climbing(self) -> bool: ...
     @property
-    def blind_spot(self) -> float: ...
+    def sd_inflation(self) -> float: ...
     @property
     def mature(self) -> bool: ...
 
@@ -89,10 +89,10 @@ class Belief(Protocol):
         """For one finite evaluation not yet seen: its predicted mean, its value, and the sd."""
 
     def conditioned(self, new: Observations) -> Self:
-        """The belief given that evaluation too, with no refit."""
+        """The surrogate given that evaluation too, with no refit."""
 
     def believing(self, U: Tensor | None) -> Self:
-        """The belief once pending points come out as predicted: only the variance moves."""
+        """The surrogate once pending points come out as predicted: only the variance moves."""
 
     def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
         """Where the density may be positive, given the evaluations, failed ones too."""

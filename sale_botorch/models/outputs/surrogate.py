@@ -1,4 +1,4 @@
-"""An emulator under a likelihood, as a `Belief`. That protocol describes the members."""
+"""An emulator under a likelihood, as a `SurrogateModel`. That protocol describes the members."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,15 +10,15 @@ from torch import Generator, Tensor
 
 from sale_botorch._newton import Summit, newton
 from sale_botorch._runtime import normal
-from sale_botorch.models.belief import Probe
 from sale_botorch.models.domain import Domain, Mask
-from sale_botorch.models.emulator.calls import Calls, Sensitivity
-from sale_botorch.models.emulator.emulator import Emulator
-from sale_botorch.models.emulator.scouting import find_lead
-from sale_botorch.models.emulator.target import NUISANCE_SCALE
 from sale_botorch.models.feasibility import learn_feasibility
 from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.calls import Calls, Sensitivity
+from sale_botorch.models.outputs.emulator import Emulator
+from sale_botorch.models.outputs.scouting import find_lead
+from sale_botorch.models.outputs.target import NUISANCE_SCALE
+from sale_botorch.models.surrogate import Probe
 
 # A path of the outputs mixes this many scalar paths, each with an error vector of its own.
 _SHAPES, _FEATURES = 24, 256
@@ -35,7 +35,7 @@ _FRONTIERS, _SADDLE, _LURE = 3, 12.0, 6.0
 
 
 @dataclass(frozen=True)
-class EmulatedBelief:
+class OutputSurrogate:
     """f(x) = likelihood(outputs(x), x), where a path of the outputs gives a path of f.
 
     Args:
@@ -57,15 +57,15 @@ class EmulatedBelief:
     summit: Summit
 
     @classmethod
-    def of(cls, calls: Calls, fitted: tuple[Tensor, Tensor], region: Domain) -> "EmulatedBelief":
-        """The belief from these calls, given what `fit_emulator` returned."""
-        emulator = Emulator.build(calls.U, calls.F, calls.focus, *fitted)
+    def of(cls, calls: Calls, fitted: tuple[Tensor, Tensor], region: Domain) -> "OutputSurrogate":
+        """The surrogate from these calls, given what `fit_emulator` returned."""
+        emulator = Emulator.build(calls.U, calls.F, calls.local, *fitted)
         top, row = calls.y.max(0)
         start = Summit(calls.X[row], 0 * top, top)
-        belief = cls(
+        surrogate = cls(
             calls, emulator, calls.sensitivity(emulator), float(top), calls.X[:0], region, start
         )
-        return replace(belief, summit=belief.climb(belief.expected, start.point))
+        return replace(surrogate, summit=surrogate.climb(surrogate.expected, start.point))
 
     @property
     def X(self) -> Tensor:
@@ -84,7 +84,7 @@ class EmulatedBelief:
         return torch.maximum(self.summit.value, self.y.max())
 
     @property
-    def promise(self) -> float:
+    def predicted_improvement(self) -> float:
         """How many nats the summit is expected to lie above the best call."""
         return float(self.best - self.y.max())
 
@@ -97,7 +97,7 @@ class EmulatedBelief:
         return bool(self.summit.value > 3 + len(self.incumbent) / 2)
 
     @property
-    def blind_spot(self) -> float:
+    def sd_inflation(self) -> float:
         # While few calls are high, the errors are sized by calls that lie elsewhere.
         scarcity = (self.calls.U.shape[-1] + 1) / int(self.calls.high.sum())
         return _BLIND_SPOT + scarcity**2 / 2
@@ -124,7 +124,7 @@ class EmulatedBelief:
             return mean + _LURE * (sd / (1 + (sd / (1.5 * _SURE)).square())).log()
 
         X, centre = self.X[self.y >= self.y.max() - _SADDLE], self.incumbent
-        Z = self.calls.target.inputs(X - centre) / self.emulator.focus.radius
+        Z = self.calls.target.inputs(X - centre) / self.emulator.local.radius
         gaps = Z.norm(dim=-1)
         for _ in range(min(_FRONTIERS, len(X))):
             row = gaps.argmax()
@@ -137,14 +137,14 @@ class EmulatedBelief:
 
     def _settled(self, U: Tensor, high: Tensor) -> Tensor:
         """Whether f is known at points, and joins them to one of these calls without a dip."""
-        inputs, radius = self.calls.target.inputs, self.emulator.focus.radius
+        inputs, radius = self.calls.target.inputs, self.emulator.local.radius
         nearest = high[torch.cdist(inputs(U) / radius, inputs(high) / radius).argmin(-1)]
         return (self.sd(U) < _SURE) & (self.mean(U.lerp(nearest, 0.5)) > self.level)
 
     def climb(self, function: Callable[[Tensor], Tensor], start: Tensor) -> Summit:
         """A local maximum of the mean or a path, where the simulator works."""
         scale = torch.full_like(start, NUISANCE_SCALE)
-        radius = self.emulator.focus.radius
+        radius = self.emulator.local.radius
         scale[list(self.calls.target.simulated)] = radius / len(radius) ** 0.5
         if self.region.whole:
             return newton(function, start, scale)
@@ -234,26 +234,26 @@ class EmulatedBelief:
     def probe(self, sample: Tensor) -> Probe:
         emulator, inputs = self.emulator, self.calls.target.inputs
         projected, variance = emulator.project(inputs(sample))
-        felt = self.sensitivity.sd(variance).square()
+        weighted = self.sensitivity.sd(variance).square()
 
-        def lesson(candidates: Tensor, weights: Tensor) -> Tensor:
+        def reduction(candidates: Tensor, weights: Tensor) -> Tensor:
             theirs, own = emulator.project(inputs(candidates))
             return (
                 emulator.gp.covariance(theirs, projected).square()
-                @ (weights * felt / variance)
+                @ (weights * weighted / variance)
                 / own
             )
 
-        return Probe(self._values(sample, projected[1]), felt, lesson)
+        return Probe(self._values(sample, projected[1]), weighted, reduction)
 
     def held_out_errors(self) -> Tensor:
         """Each witness's value less what the other calls predict for it."""
-        emulator, calls, rows = self.emulator, self.calls, self.emulator.witnesses
+        emulator, calls, rows = self.emulator, self.calls, self.emulator.loo_rows
         F = emulator.scales.inverse(emulator.scales.forward(calls.F[rows]) - emulator.misses)
         return calls.y[rows] - calls.target(F.__getitem__, calls.X[rows], emulator.seen)
 
     def held_out(self) -> Tensor:
-        variance = self.emulator.held_out_sd[self.emulator.witnesses].square()
+        variance = self.emulator.held_out_sd[self.emulator.loo_rows].square()
         return self.held_out_errors() / (self.sensitivity.sd(variance) + _EXACT)
 
     def forecast(self, new: Observations) -> Tensor:

@@ -5,10 +5,10 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from sale_botorch.models.family import Family, Structure
 from sale_botorch.models.frame import Frame
 from sale_botorch.models.noise import add_log_parameter
 from sale_botorch.models.prior import Prior
+from sale_botorch.models.scalar.family import Family, Structure
 
 
 class FramedKernel(Kernel):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch._runtime import even_rows
-from sale_botorch.models.drop import Drop, gaussian_score, learn_drop
+from sale_botorch.models.scalar.drop import Drop, gaussian_score, learn_drop
 
 # Nats that a split must earn for each point whose nearest neighbour is on the other side. Without
 # them, the lower half of plain noise would pass for a side.

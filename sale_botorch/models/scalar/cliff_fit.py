@@ -12,13 +12,13 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from sale_botorch.models.cliff import CLEAR, Cliff
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.frame import Frame, read_frame
-from sale_botorch.models.gp_belief import GPBelief
 from sale_botorch.models.noise import JITTER
 from sale_botorch.models.observations import Observations
-from sale_botorch.models.sides import Smooth, Split
+from sale_botorch.models.scalar.cliff import CLEAR, Cliff
+from sale_botorch.models.scalar.sides import Smooth, Split
+from sale_botorch.models.scalar.surrogate import ScalarSurrogate
 
 Memory = dict[str, Tensor]
 
@@ -65,14 +65,14 @@ def _useful(raised: Tensor, variance: Tensor, best: Tensor | float) -> Tensor:
     return (variance == 0) | ((variance < _VAGUE) & (raised < best + _ABOVE_BEST))
 
 
-class CliffBelief(GPBelief):
+class CliffBelief(ScalarSurrogate):
     """A GP of the upper piece. The cliff reaches the samplers through its domain."""
 
     cliff: Cliff
     top: float
 
     @classmethod
-    def of(cls, gp: GPBelief, cliff: Cliff, top: float) -> Self:
+    def of(cls, gp: ScalarSurrogate, cliff: Cliff, top: float) -> Self:
         """`gp` with a cliff, where `top` is the best value as it was returned."""
         made = cls(gp.prior, gp.noise, gp.X, gp.y, gp.variances, gp.offset, gp.bounds, gp.factor)
         made.cliff, made.top = cliff, top
@@ -102,7 +102,7 @@ class CliffBelief(GPBelief):
 
 
 class _Fit(NamedTuple):
-    gp: GPBelief
+    gp: ScalarSurrogate
     memory: Memory
     split: Split
 
@@ -119,12 +119,12 @@ class CliffFitter:
     """
 
     data: Observations
-    optimise: Callable[[Memory], tuple[GPBelief, Memory]]
-    build: Callable[[Memory], GPBelief]
+    optimise: Callable[[Memory], tuple[ScalarSurrogate, Memory]]
+    build: Callable[[Memory], ScalarSurrogate]
     infer_noise: bool
 
-    def fit(self, memory: Memory) -> tuple[GPBelief, Memory]:
-        """The new belief, and what `restore` needs."""
+    def fit(self, memory: Memory) -> tuple[ScalarSurrogate, Memory]:
+        """The new surrogate, and what `restore` needs."""
         searched, lead = memory[_SEARCH].tolist() if _SEARCH in memory else (0, 0.0)
         sides = self._followed(memory) if _SIDES in memory else {}
         best, growth = self._fitted(without_cliff(memory), sides), len(self.data) / max(searched, 1)
@@ -134,11 +134,11 @@ class CliffFitter:
             if doubtful or self._contradicted(best.gp):
                 searched, (best, lead) = len(self.data), self._contest(best, lead)
         memory = best.memory | {_SEARCH: self.data.y.new_tensor([searched, lead])}
-        return self._belief(best), memory if searched else best.memory
+        return self._surrogate(best), memory if searched else best.memory
 
-    def restore(self, memory: Memory) -> GPBelief:
-        """The belief that `fit` gave with this memory."""
-        return self._belief(self._judged(self.build(memory), memory))
+    def restore(self, memory: Memory) -> ScalarSurrogate:
+        """The surrogate that `fit` gave with this memory."""
+        return self._surrogate(self._judged(self.build(memory), memory))
 
     def _contest(self, held: _Fit, lead: float) -> tuple[_Fit, float]:
         """The best of the present fit, one with a new split and one with none, and its lead."""
@@ -171,7 +171,7 @@ class CliffFitter:
         fit = self._judged(gp, fitted | sides)
         return self._fitted(hyperparameters, {}) if sides and fit.split.drop is None else fit
 
-    def _judged(self, gp: GPBelief, memory: Memory) -> _Fit:
+    def _judged(self, gp: ScalarSurrogate, memory: Memory) -> _Fit:
         nothing = torch.zeros_like(self.data.y)
         if _SIDES not in memory:
             # Its evidence is left for `_merit`, since most runs never ask.
@@ -181,7 +181,7 @@ class CliffFitter:
         shown = (split.odds.abs() >= CLEAR).any()
         return _Fit(gp, memory, split if shown else split._replace(drop=None))
 
-    def _belief(self, fit: _Fit) -> GPBelief:
+    def _surrogate(self, fit: _Fit) -> ScalarSurrogate:
         if (drop := fit.split.drop) is None:
             return fit.gp
         (_, shift, variance), data = fit.memory[_SIDES].unbind(-1), self.data
@@ -200,18 +200,18 @@ class CliffFitter:
         smooth = self._smooth(gp)
         return self._sides(smooth.improved(smooth.split(fallen)), gp)
 
-    def _sides(self, split: Split, gp: GPBelief) -> Memory:
+    def _sides(self, split: Split, gp: ScalarSurrogate) -> Memory:
         """The memory of a split, or none if it lowers nothing that would be near the top."""
         if (split.fallen & self._matters(split, gp)).sum() < 2:
             return {}
         return {_SIDES: torch.stack([split.fallen.to(split.shift), split.shift, split.doubt], -1)}
 
-    def _matters(self, split: Split, gp: GPBelief) -> Tensor:
+    def _matters(self, split: Split, gp: ScalarSurrogate) -> Tensor:
         """Flags of the points that would be near the top but for a cliff."""
         raised = torch.maximum(self.data.y + split.shift, gp.mean(self.data.X) + gp.offset)
         return raised > self._near_top
 
-    def _search(self, gp: GPBelief) -> Split:
+    def _search(self, gp: ScalarSurrogate) -> Split:
         """The most promising split, under the GP's prior and two that no cliff has bent."""
         own = self._smooth(gp, strict=True)
         Z, y, fall = own.Z, self.data.y - self.data.y.max(), self._frame.fall
@@ -240,7 +240,7 @@ class CliffFitter:
     def _frame(self) -> Frame:
         return read_frame(self.data.X, self.data.y)
 
-    def _noise(self, gp: GPBelief, strict: bool) -> Tensor:
+    def _noise(self, gp: ScalarSurrogate, strict: bool) -> Tensor:
         y, known = self.data.y - gp.offset, self.data.noise_var
         if not strict:
             return gp.noise(y, known)
@@ -253,7 +253,7 @@ class CliffFitter:
         expected = torch.maximum(y, gp.mean(self.data.X))
         return torch.maximum(gentle(y, known), law(expected, known))
 
-    def _smooth(self, gp: GPBelief, strict: bool = False) -> Smooth:
+    def _smooth(self, gp: ScalarSurrogate, strict: bool = False) -> Smooth:
         embedded, frame = gp.prior.embed(self.data.X), self._frame
         kernel = gp.prior.covariance(embedded, embedded)
         noise = self._noise(gp, strict) + 10 * JITTER * kernel.diagonal()
@@ -261,7 +261,7 @@ class CliffFitter:
         Z = (self.data.X - frame.centre) @ frame.whitening()
         return Smooth(Z, residuals, kernel + torch.diag(noise))
 
-    def _rough(self, gp: GPBelief) -> bool:
+    def _rough(self, gp: ScalarSurrogate) -> bool:
         """Whether the others mispredict a value of the bulk, once they could fix a quadratic."""
         count, dim = gp.X.shape
         if count < math.comb(dim + 2, 2) + 4 * dim + 8:
@@ -269,7 +269,7 @@ class CliffFitter:
         errors = gp.held_out_errors()
         return bool((errors.abs() > _ROUGH)[torch.maximum(gp.y, gp.y - errors) > _bulk(gp)].any())
 
-    def _contradicted(self, gp: GPBelief) -> bool:
+    def _contradicted(self, gp: ScalarSurrogate) -> bool:
         """Whether the GP puts its bulk on two values that it takes for noise."""
         ignored = (gp.fitted > _bulk(gp)) & (gp.y < gp.noise.level) & (gp.fitted - gp.y > 3)
         return int(ignored.sum()) >= 2
@@ -279,6 +279,6 @@ def _promise(split: Split) -> float:
     return split.score + _REFIT_GAIN * (split.drop is not None and split.drop.middle is None)
 
 
-def _bulk(gp: GPBelief) -> Tensor:
+def _bulk(gp: ScalarSurrogate) -> Tensor:
     """The value above which about 99% of a Gaussian's mass lies."""
     return gp.best - (3.5 + 0.8 * gp.X.shape[-1])

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sale_botorch.models.emulator.emulator import Emulator
-from sale_botorch.models.emulator.focus import Focus
-from sale_botorch.models.emulator.target import Target
 from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.emulator import Emulator
+from sale_botorch.models.outputs.local import LocalSet
+from sale_botorch.models.outputs.target import Target
 
 # The likelihood is probed at this many calls, by steps of this share of a held-out error.
 _ANCHORS, _PROBE = 10, 0.2
@@ -68,8 +68,8 @@ class Calls:
         return self.y >= self.y.max() - high_depth(self.X.shape[-1])
 
     @cached_property
-    def focus(self) -> Focus:
-        return Focus.of(self.U, self.y.max() - self.y, self.X.shape[-1])
+    def local(self) -> LocalSet:
+        return LocalSet.of(self.U, self.y.max() - self.y, self.X.shape[-1])
 
     @cached_property
     def _anchors(self) -> Tensor:
@@ -90,15 +90,15 @@ class Calls:
         values = self.target(outputs, self.X[rows][call], emulator.seen)
         return values.view(-1, count) - self.y[rows]
 
-    def feeling(self, emulator: Emulator, changes: Tensor) -> Tensor:
+    def slopes(self, emulator: Emulator, changes: Tensor) -> Tensor:
         """The slope of the log density along each change, at calls spread over the posterior."""
-        step = _PROBE * emulator.held_out_sd[emulator.witnesses].median()
+        step = _PROBE * emulator.held_out_sd[emulator.loo_rows].median()
         return self.nudged(emulator, self._anchors, step * changes).nan_to_num(0, 0, 0)
 
     def sensitivity(self, emulator: Emulator) -> Sensitivity:
         """How much this emulator's errors matter in the posterior."""
         errors, rows = emulator.errors, self._anchors
-        step = _PROBE * emulator.held_out_sd[emulator.witnesses].median() * len(errors) ** 0.5
+        step = _PROBE * emulator.held_out_sd[emulator.loo_rows].median() * len(errors) ** 0.5
         moves = self.nudged(emulator, rows, step * torch.cat([errors, -errors]))
         up, down = moves.nan_to_num(torch.nan, torch.nan, torch.nan).chunk(2)
         slope = ((up - down) / (2 * step)).square().nansum(0)

@@ -1,4 +1,4 @@
-"""A GP of the log density itself, as a `Belief`. That protocol describes the members."""
+"""A GP of the log density itself, as a `SurrogateModel`. That protocol describes the members."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -9,13 +9,13 @@ import torch
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import even_rows
-from sale_botorch.models.belief import Probe
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.feasibility import learn_feasibility
 from sale_botorch.models.frame import climbing
 from sale_botorch.models.frozen import FrozenGP, Projection
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.paths import PathBasis, mean_curvature
+from sale_botorch.models.surrogate import Probe
 
 # A GP on this many of the points bounds the variance from above, at a fraction of the cost.
 _SCREEN_POINTS = 256
@@ -32,7 +32,7 @@ _WITNESSES = 12
 _FENCE_DEPTH, _FENCE_POINTS = 20, 2
 
 
-class GPBelief(FrozenGP):
+class ScalarSurrogate(FrozenGP):
     @cached_property
     def best(self) -> Tensor:
         return self.supported_values.max()
@@ -46,7 +46,7 @@ class GPBelief(FrozenGP):
         return climbing(self.X, self.y)
 
     @property
-    def blind_spot(self) -> float:
+    def sd_inflation(self) -> float:
         return _CALLS_TO_TRUST * self.X.shape[-1] / len(self.X)
 
     @cached_property
@@ -87,10 +87,10 @@ class GPBelief(FrozenGP):
     def probe(self, sample: Tensor) -> Probe:
         projected = self.project(sample)
 
-        def lesson(candidates: Tensor, weights: Tensor) -> Tensor:
+        def reduction(candidates: Tensor, weights: Tensor) -> Tensor:
             return variance_reduction(self, candidates.unsqueeze(-2), [(projected, weights)], True)
 
-        return Probe(self.projected_mean(projected), self.variance(projected), lesson)
+        return Probe(self.projected_mean(projected), self.variance(projected), reduction)
 
     def held_out_errors(self) -> Tensor:
         return self.mean_weights[1] / torch.cholesky_inverse(self.factor).diagonal()

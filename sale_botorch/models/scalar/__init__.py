@@ -1,0 +1,1 @@
+"""The GP of a log density: its models, their fits, and cliffs."""
