@@ -20,6 +20,7 @@ import numpy as np
 from sale_botorch.cli.problem import Problem
 from sale_botorch.evaluation.program import ProgramError
 from sale_botorch.evaluation.program_output import Mismatch, Reading
+from sale_botorch.evaluation.program_templates import Formats
 from sale_botorch.evaluation.tables.text import TableError
 
 OUTPUTS = "outputs"
@@ -62,6 +63,9 @@ class Calls:
 
     def fingerprint(self) -> str:
         return self.program.fingerprint()
+
+    def number_formats(self) -> list[Formats]:
+        return self.program.number_formats()
 
     def outputs(self, reading: Reading) -> Any:
         """What a call returns, from what it wrote."""

@@ -21,7 +21,7 @@ from sale_botorch.evaluation.outages import Outage
 from sale_botorch.evaluation.program_inputs import Inputs, PathName
 from sale_botorch.evaluation.program_output import Mismatch, Reading, interpolated, read_output
 from sale_botorch.evaluation.program_process import STDERR, STDOUT, check_disk, execute, tail
-from sale_botorch.evaluation.program_templates import spelled
+from sale_botorch.evaluation.program_templates import FORMAT_HINT, Formats, spelled
 from sale_botorch.evaluation.tables.table import Column
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
@@ -119,6 +119,15 @@ class Program:
         texts = (*self.inputs.arguments, *self.inputs.templates.values())
         return tuple(dict.fromkeys(name for text in texts for name in text.places()))
 
+    def number_formats(self) -> list[Formats]:
+        """Those of the parameters that have any. A run rounds its points by them."""
+        texts = (*self.inputs.arguments, *self.inputs.templates.values())
+        found: dict[str, dict[str, None]] = {}
+        for name, form, _ in (field for text in texts for field in text.fields()):
+            if form:
+                found.setdefault(name, {})[form] = None
+        return [Formats(name, tuple(forms)) for name, forms in found.items()]
+
     def __call__(self, point: Mapping[str, Any]) -> Any:
         return self.run(point, self.outputs, single=not self.columns and self._at is None)
 
@@ -154,6 +163,11 @@ class Program:
             unwanted: Asked often. True ends the call.
         """
         self._check_point(point)
+        formats = self.number_formats()
+        point = {**point, **{one.name: one.seen(point[one.name]) for one in formats}}
+        for one in formats:
+            if cause := one.overflow(point[one.name]):
+                raise ValueError(cause)
         folder = None
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -204,7 +218,8 @@ class Program:
             raise TypeError('A Program needs its parameters by name. Pass pass_as="dict".')
         for name in self.names:
             if name not in point:
-                raise NameError(f"{{{{{name}}}}} is no parameter.{did_you_mean(name, point)}")
+                hint = FORMAT_HINT if ":" in name else did_you_mean(name, point)
+                raise NameError(f"{{{{{name}}}}} is no parameter.{hint}")
 
     def __repr__(self) -> str:
         return f"Program({[word.text for word in self.inputs.arguments]})"
