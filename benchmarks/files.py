@@ -1,10 +1,16 @@
 """Where data, caches and results live, and how they are written."""
 
+import io
 import os
+from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 
+import numpy as np
+
 RESULTS_DIR = Path(__file__).parent / "results"
-CACHE_DIR = Path(__file__).parent / "cache"
+# References and compiled models. It lies outside the clone, so that all checkouts share it.
+CACHE_DIR = Path(os.environ.get("SALE_CACHE") or Path.home() / ".cache" / "sale-botorch")
 
 
 def data_file(data_dir: str | Path | None, relative: str) -> Path:
@@ -15,8 +21,31 @@ def data_file(data_dir: str | Path | None, relative: str) -> Path:
     where = f"which is not in {str(folder)!r}" if folder else "and no data folder is set"
     raise FileNotFoundError(
         f"This problem needs {relative}, {where}. Name the folder with --data or SALE_DATA; "
-        "docs/problems.md says where each file comes from."
+        "benchmarks/problems.md says where each file comes from."
     )
+
+
+def package_file(package: str, name: str) -> Path:
+    """Locate a data file that a package from PyPI installs, without importing the package."""
+    try:
+        installed = metadata.files(package) or []
+    except metadata.PackageNotFoundError:
+        installed = []
+    for file in installed:
+        if file.name == name:
+            return Path(str(file.locate()))
+    raise FileNotFoundError(f"This problem needs {name}. Get it with: pip install {package}")
+
+
+def cached_arrays(name: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Named arrays, made on first use and then read from the cache."""
+    path = CACHE_DIR / f"{name}.npz"
+    if not path.exists():
+        buffer = io.BytesIO()
+        np.savez(buffer, **make())
+        write_atomically(path, buffer.getvalue())
+    with np.load(path) as stored:
+        return dict(stored)
 
 
 def write_atomically(path: Path, content: bytes) -> None:

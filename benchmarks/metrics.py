@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from benchmarks.problems import Problem
 
@@ -11,6 +12,8 @@ from benchmarks.problems import Problem
 SCORE_DRAWS = 4000
 # Methods are compared by the calls that they take to reach this.
 GOOD_TV = 0.05
+# A marginal TV compares the masses in this many bins, which are equal under the reference.
+MARGINAL_BINS = 20
 
 
 def _log_ratios(values: ArrayLike, name: str) -> np.ndarray:
@@ -50,6 +53,18 @@ def paper_tv(log_ratio_under_p: ArrayLike) -> float:
         return 1.0
     weights = np.exp(ratios - ratios.max())
     return float(np.abs(1 - weights / weights.mean()).mean() / 2)
+
+
+def marginal_scores(draws: np.ndarray, reference: np.ndarray) -> dict[str, np.ndarray]:
+    """For each column: the KS distance, the TV over bins, and the mean's error in true sds."""
+    ks, tv = [], []
+    for ours, theirs in zip(draws.T, reference.T, strict=True):
+        ks.append(stats.ks_2samp(ours, theirs, method="asymp").statistic)
+        edges = np.quantile(theirs, np.arange(1, MARGINAL_BINS) / MARGINAL_BINS)
+        counts = np.bincount(np.searchsorted(edges, ours), minlength=MARGINAL_BINS)
+        tv.append(np.abs(counts / len(ours) - 1 / MARGINAL_BINS).sum() / 2)
+    errors = np.abs(draws.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0)
+    return {"ks": np.array(ks), "marginal_tv": np.array(tv), "mean_error": errors}
 
 
 def score(

@@ -1,7 +1,6 @@
 """A test problem: a log density on a box, with reference draws from it."""
 
 import hashlib
-import io
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -35,6 +34,11 @@ class Reference:
     log_evidence: float
     log_evidence_sd: float
     diagnostics: dict[str, str | float]
+
+
+def no_reference(problem: "Problem", rng: np.random.Generator) -> Reference:
+    """The `make_reference` of a problem whose posterior no sampler of ours can afford."""
+    raise ValueError(f"{problem.name} has no reference posterior.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,16 +138,13 @@ class Problem:
     @cached_property
     def truth(self) -> Reference:
         """The reference, built on first use and then read from the cache."""
-        path = files.CACHE_DIR / f"{self.name}-{self._fingerprint()}.npz"
-        if path.exists():
-            with np.load(path) as stored:
-                return Reference(stored["draws"], **json.loads(str(stored["summary"])))
-        reference = self.make_reference(self, np.random.default_rng(0))
-        summary = {key: value for key, value in vars(reference).items() if key != "draws"}
-        buffer = io.BytesIO()
-        np.savez(buffer, draws=reference.draws, summary=json.dumps(summary))
-        files.write_atomically(path, buffer.getvalue())
-        return reference
+
+        def make() -> dict[str, np.ndarray]:
+            summary = dict(vars(self.make_reference(self, np.random.default_rng(0))))
+            return {"draws": summary.pop("draws"), "summary": np.array(json.dumps(summary))}
+
+        stored = files.cached_arrays(f"{self.name}-{self._fingerprint()}", make)
+        return Reference(stored["draws"], **json.loads(str(stored["summary"])))
 
     def _fingerprint(self) -> str:
         """Hash the box and a few values, so that an edited model or data file misses the cache."""

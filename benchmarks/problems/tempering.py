@@ -15,7 +15,9 @@ KEPT_SHARE = 0.6
 MULTIPLES = (0.03, 0.1, 0.3, 0.6, 1.0)
 
 
-def _rise(log_p: np.ndarray, most: float) -> float:
+def temperature_rise(log_p: np.ndarray, most: float) -> float:
+    """The rise in the inverse temperature, up to `most`, that keeps enough particles effective."""
+
     def surplus(rise: float) -> float:
         return effective_size(rise * log_p) - KEPT_SHARE * len(log_p)
 
@@ -28,7 +30,7 @@ def tempered_draws(problem: Problem, rng: np.random.Generator) -> np.ndarray:
     log_p, remaining = problem.log_density_batch(X), 1.0
     X, log_p = X[log_p > -np.inf], log_p[log_p > -np.inf]
     while remaining > 0:
-        rise = _rise(log_p, remaining)
+        rise = temperature_rise(log_p, remaining)
         remaining -= rise
         kept = rng.choice(len(X), PARTICLES, p=softmax(rise * log_p))
         X, log_p = X[kept], log_p[kept]

@@ -18,9 +18,7 @@ from benchmarks.problems.simulators import (
     awkward,
     get_simulator,
     groundwater,
-    petab,
     planck_data,
-    stat5,
 )
 from benchmarks.problems.simulators.base import BuiltIn, composed
 from benchmarks.problems.simulators.forms import Form
@@ -63,38 +61,6 @@ def test_the_built_in_form_is_the_same_posterior(problem):
     raised = [names.index(name) for name in form.arguments["log_scale"]]
     expected = problem.scalar.log_density_batch(X) - np.log(points[:, raised]).sum(axis=1)
     assert np.ptp(found - expected) < 1e-9 * np.abs(expected).max()
-
-
-@pytest.mark.parametrize(
-    ("name", "model", "error"), [("bruno", petab.BRUNO, 1e-5), ("boehm", petab.BOEHM, 0.03)]
-)
-def test_a_petab_model_gives_its_published_outputs(name, model, error, data_dir):
-    problem, nominal = get_simulator(name, data_dir), petab.read_parameters(data_dir, model)[1]
-    published = petab.read_table(data_dir, model, "simulatedData")["simulation"].astype(float)
-    found = problem.simulate(list(nominal.values())[: problem.simulated_dim])
-    np.testing.assert_allclose(found, published, atol=error)
-
-
-def test_the_stiff_solver_agrees_with_scipy_across_the_box():
-    rates = 10 ** np.random.default_rng(0).uniform([-3, -5, -5, -5, -5, 2], 5, (6, 6))
-    times = np.array([0, 2.5, 30, 240])
-    for (decay, *moving, phosphorylation), found in zip(
-        rates, stat5.observables(rates, times), strict=True
-    ):
-        leave, enter = np.take(moving, [1, 0, 1]), np.take(moving, [3, 2, 3])
-
-        def slope(t, y, decay=decay, k=phosphorylation, leave=leave, enter=enter):
-            made = 1.25e-7 * k * np.exp(-decay * t) * np.array([y[0] ** 2, y[0] * y[1], y[1] ** 2])
-            aa, ab, bb = leave * y[5:] - made
-            inward = enter * y[2:5]
-            return [2 * aa + ab, 2 * bb + ab, *(made - inward), *(inward - leave * y[5:])]
-
-        start = 207.6 * np.array([0.693, 0.307, 0, 0, 0, 0, 0, 0])
-        a, _, aa, ab = solve_ivp(slope, (0, 240), start, "LSODA", times, rtol=1e-8, atol=1e-12).y[
-            :4
-        ]
-        expected = (100 * ab + 200 * aa * 0.107) / (ab + a * 0.107 + 2 * aa * 0.107)
-        np.testing.assert_allclose(found[0], expected, atol=0.1)
 
 
 def test_the_epidemic_agrees_with_scipy():

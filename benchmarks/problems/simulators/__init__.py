@@ -1,6 +1,7 @@
-"""Test problems that are split into a simulator and a likelihood. See `docs/problems.md`."""
+"""Test problems that are split into a simulator and a likelihood. See `benchmarks/problems.md`."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from benchmarks.problems.simulators import awkward, groundwater, held_out, measured, petab
@@ -12,7 +13,7 @@ _FROM_DATA: dict[str, Callable[[str | Path | None], SimulatorProblem]] = {
     "bus": measured.bus,
     "bruno": petab.bruno,
     "bruno_whole": petab.bruno_whole,
-    "boehm": petab.boehm,
+    "boehm": partial(petab.petab, "boehm"),
 }
 SELF_CONTAINED: dict[str, Callable[[], SimulatorProblem]] = {
     "epidemic": awkward.epidemic,

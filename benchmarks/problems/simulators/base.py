@@ -37,6 +37,20 @@ class BuiltIn:
 
 
 @dataclass(frozen=True, eq=False)
+class Fit:
+    """A published best fit.
+
+    Attributes:
+        point: Its `d` parameters.
+        best_nuisances: Maps `n x m` outputs to the nuisances that suit each row best. They cost no
+            call, so a call is compared with the fit at those.
+    """
+
+    point: np.ndarray
+    best_nuisances: BatchOutputs
+
+
+@dataclass(frozen=True, eq=False)
 class SimulatorProblem:
     """A posterior whose log density is `batched(outputs(X without the nuisances), X)`.
 
@@ -51,6 +65,8 @@ class SimulatorProblem:
         plausible: The box in which to start, if it is not the whole one.
         built_in: The statement with a built-in likelihood, where one fits.
         costly: The real simulator of one point, if `outputs` only stands in for it.
+        periodic: Parameters whose two bounds are one point.
+        fit: The published best fit, if there is one.
     """
 
     name: str
@@ -62,6 +78,8 @@ class SimulatorProblem:
     plausible: Box | None = None
     built_in: BuiltIn | None = field(default=None, repr=False)
     costly: Callable[[np.ndarray], np.ndarray] | None = field(default=None, repr=False)
+    periodic: tuple[str, ...] = ()
+    fit: Fit | None = field(default=None, repr=False)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -82,6 +100,22 @@ class SimulatorProblem:
         """The log density at one whole point, by one call of `simulate`."""
         x = np.asarray(x, dtype=float)
         return float(self.batched(self.simulate(x[: self.simulated_dim])[None], x[None])[0])
+
+    def best_values(self, F: np.ndarray) -> np.ndarray:
+        """The log likelihood of each row of outputs, at the nuisances that suit it best."""
+        assert self.fit is not None
+        X = np.tile(self.fit.point, (len(F), 1))
+        X[:, self.simulated_dim :] = self.fit.best_nuisances(F)
+        return self.batched(F, X)
+
+    def shortfall(self, F: np.ndarray) -> np.ndarray:
+        """The nats by which each row of outputs fits worse than the published fit."""
+        return self._published_value - self.best_values(F)
+
+    @cached_property
+    def _published_value(self) -> float:
+        assert self.fit is not None
+        return self.log_density(self.fit.point)
 
 
 def composed(

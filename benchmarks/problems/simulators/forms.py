@@ -66,13 +66,14 @@ class Form:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """`bounds`, `plausible`, `prior` and `log_scale`, for `infer` or `SALE`."""
+        """The box and the priors, as keywords of `infer` or `SALE`."""
         plausible = self.problem.plausible
         return {
             "bounds": self._box(self.problem.bounds),
             "plausible": self._box(plausible) if plausible else None,
             "prior": dict(self._statement.prior) or None,
             "log_scale": [self._names[old] for old in self._statement.natural],
+            "periodic": list(self.problem.periodic),
         }
 
     @property
@@ -97,10 +98,13 @@ class Form:
 
     def score(self, result: sale.Result, seed: int = 0) -> dict[str, float]:
         """The two-sided TV of a result in this form, as `metrics.score` gives it."""
+        return self.score_draws(result, result.sample(metrics.SCORE_DRAWS).numpy(), seed)
+
+    def score_draws(self, result: sale.Result, draws: np.ndarray, seed: int) -> dict[str, float]:
+        """The same, from draws that the result has already given."""
 
         def log_q(X: np.ndarray) -> np.ndarray:
             # The Jacobian's constant factor changes no TV.
             return np.asarray(result.log_prob(self.from_problem(X))) + X @ self._log_bases
 
-        draws = self.to_problem(result.sample(metrics.SCORE_DRAWS).numpy())
-        return metrics.score(self.problem.scalar, draws, log_q, seed)
+        return metrics.score(self.problem.scalar, self.to_problem(draws), log_q, seed)

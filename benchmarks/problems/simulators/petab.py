@@ -1,8 +1,9 @@
-"""Two systems-biology models from the PEtab collection, in the log10 of each parameter."""
+"""Six systems-biology models from the PEtab collection, in the log10 of each parameter."""
 
 import csv
+import operator
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,34 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.files import data_file
-from benchmarks.problems.base import Problem
+from benchmarks.problems.base import Problem, no_reference
 from benchmarks.problems.mcmc import mcmc_reference
-from benchmarks.problems.simulators import stat5
-from benchmarks.problems.simulators.base import BuiltIn, SimulatorProblem, composed
-from benchmarks.problems.tempering import tempered_reference
-from benchmarks.problems.terms import chain_response, normal_sum
+from benchmarks.problems.ridges import ridge_reference
+from benchmarks.problems.simulators.base import Box, BuiltIn, Fit, SimulatorProblem, composed
+from benchmarks.problems.simulators.compiled import compile_outputs
+from benchmarks.problems.simulators.sbml import model_source
+from benchmarks.problems.terms import normal_sum
 
-BRUNO, BOEHM = "Bruno_JExpBot2016", "Boehm_JProteomeRes2014"
+MODELS = {
+    "rahman": "Rahman_MBS2016",
+    "boehm": "Boehm_JProteomeRes2014",
+    "bruno": "Bruno_JExpBot2016",
+    "sneyd": "Sneyd_PNAS2002",
+    "crauste": "Crauste_CellSystems2017",
+    "fujita": "Fujita_SciSignal2010",
+}
+# A two-decade box is centred up to this many decades from the published fit.
+MOST_SHIFT = 0.6
+# The problems whose reference by tempering takes a few minutes at most.
+TEMPERED = ("rahman", "rahman_2dec", "boehm", "boehm_2dec", "sneyd_2dec")
 
 
 def read_table(data_dir: str | Path | None, model: str, table: str) -> dict[str, np.ndarray]:
     """The columns of one of a model's tables, as text."""
-    with data_file(data_dir, f"petab/{model}/{table}_{model}.tsv").open(newline="") as file:
+    # Fujita's model is fitted to its step responses alone.
+    table += "_step" * (model == MODELS["fujita"] and table == "measurementData")
+    path = data_file(data_dir, f"petab/{model}/{table}_{model}.tsv")
+    with path.open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file, delimiter="\t"))
     return {column: np.array([row[column] for row in rows]) for column in rows[0]}
 
@@ -42,110 +58,96 @@ def read_parameters(
     return box, dict(zip(names, nominal, strict=True))
 
 
-def _carotenoid(species: str, given: dict[str, np.ndarray], t: np.ndarray) -> np.ndarray:
-    """One species of Bruno's linear cleavage network, given a condition's starts and rates."""
-
-    def left(name: str, rate: np.ndarray) -> np.ndarray:
-        return given[f"init_{name}"] * np.exp(-rate * t)
-
-    def made(source: str, by: str, lost: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return given[f"init_{source}"] * given[by] * chain_response(lost, own, t)
-
-    loss = {
-        "bcar": given["kb1"],
-        "bcry": given["kc1"] + given["kc2"],
-        "zea": given["k5"],
-        "b10": given["kb2"],
-        "ohb10": given["kc4"],
+def _two_decades(box: Box, nominal: np.ndarray) -> Box:
+    """A box as a user who knows each order of magnitude would give it. It is fixed."""
+    centres = nominal + np.random.default_rng(0).uniform(-MOST_SHIFT, MOST_SHIFT, len(box))
+    return {
+        name: (max(low, centre - 1), min(high, centre + 1))
+        for (name, (low, high)), centre in zip(box.items(), centres.tolist(), strict=True)
     }
-    sources = {"b10": {"bcar": "kb1", "bcry": "kc1"}, "ohb10": {"bcry": "kc2", "zea": "k5"}}
-    return left(species, loss[species]) + sum(
-        made(source, by, loss[source], loss[species])
-        for source, by in sources.get(species, {}).items()
-        if given[f"init_{source}"].any()
+
+
+def _built_in(data: dict[str, np.ndarray], box: Box, scales: dict[str, np.ndarray]) -> BuiltIn:
+    """Gaussian errors: known ones, or an unknown scale for each observable."""
+    observed = data["measurement"].astype(float)
+    if not scales:
+        sd = data["noiseParameters"].astype(float)
+        return BuiltIn(lambda likelihoods: likelihoods.Gaussian(observed, sd=sd))
+    keys = {name: str(data["observableId"][rows][0]) for name, rows in scales.items()}
+
+    def likelihood(likelihoods: Any) -> Any:
+        parts = [
+            likelihoods.Gaussian(observed[rows], sd=name.removeprefix("log10_"), output=keys[name])
+            for name, rows in scales.items()
+        ]
+        return reduce(operator.add, parts)
+
+    return BuiltIn(
+        likelihood,
+        prior={name[6:]: stats.loguniform(*np.power(10, box[name])) for name in scales},
+        natural=tuple(scales),
+        arrange=lambda every, _: {keys[name]: every[rows] for name, rows in scales.items()},
+    )
+
+
+def petab(key: str, data_dir: str | Path | None, two_decades: bool = False) -> SimulatorProblem:
+    """One of `MODELS`, in its whole box or in a two-decade box."""
+    model, name = MODELS[key], key + "_2dec" * two_decades
+    box, published = read_parameters(data_dir, model)
+    nominal = np.array(list(published.values()))
+    box = _two_decades(box, nominal) if two_decades else box
+    data, conditions, observables = (
+        read_table(data_dir, model, table)
+        for table in ("measurementData", "experimentalCondition", "observables")
+    )
+    observed, noise = data["measurement"].astype(float), data["noiseParameters"]
+    scales = {name: noise == name[6:] for name in box if name[6:] in noise}
+    k = len(box) - len(scales)
+    sbml = data_file(data_dir, f"petab/{model}/model_{model}.xml")
+    source = model_source(sbml, [name[6:] for name in box][:k], data, conditions, observables)
+    outputs = compile_outputs(source, len(observed))
+    known = None if scales else noise.astype(float)
+    membership = np.array(list(scales.values()), dtype=float)
+
+    def sd(X: np.ndarray) -> np.ndarray:
+        return 10 ** X[:, k:] @ membership if known is None else known
+
+    def batched(F: np.ndarray, X: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.nan_to_num(normal_sum(observed, F, sd(X)), nan=-np.inf, neginf=-np.inf)
+
+    def best_scales(F: np.ndarray) -> np.ndarray:
+        best = np.empty((len(F), len(scales)))
+        for j, (scale, rows) in enumerate(scales.items()):
+            with np.errstate(over="ignore"):
+                variance = ((F - observed)[:, rows] ** 2).mean(axis=1)
+            best[:, j] = np.clip(np.log10(variance) / 2, *box[scale])
+        return best
+
+    reference: Any = no_reference
+    if key == "bruno":
+        reference = partial(mcmc_reference, start=nominal, sweeps=600)
+    elif name in TEMPERED:
+        reference = ridge_reference
+    return SimulatorProblem(
+        name,
+        Problem(name, box, composed(outputs, batched, k), reference),
+        outputs,
+        batched,
+        residuals=lambda F, X: (F - observed) / sd(X),
+        nuisance=tuple(scales),
+        built_in=_built_in(data, box, scales),
+        fit=Fit(nominal, best_scales),
     )
 
 
 def bruno_whole(data_dir: str | Path | None) -> SimulatorProblem:
     """Carotenoid cleavage in six experiments: 13 parameters over eight decades each."""
-    box, nominal = read_parameters(data_dir, BRUNO)
-    data = read_table(data_dir, BRUNO, "measurementData")
-    conditions = read_table(data_dir, BRUNO, "experimentalCondition")
-    observed, sd, times = (
-        data[key].astype(float) for key in ("measurement", "noiseParameters", "time")
-    )
-
-    def outputs(X: np.ndarray) -> np.ndarray:
-        values = {"0": np.zeros(1), "1": np.ones(1)}
-        values |= {name[6:]: 10 ** X[:, [j]] for j, name in enumerate(box)}
-        F = np.empty((len(X), len(observed)))
-        for i, condition in enumerate(conditions["conditionId"]):
-            given = {key: values[conditions[key][i]] for key in conditions if "init" in key}
-            for rate in ("k5", "kb1", "kb2", "kc1", "kc2", "kc4"):
-                given[rate] = values[rate] * values[conditions[f"{rate}_multiplier"][i]]
-            here = data["simulationConditionId"] == condition
-            for observable in set(data["observableId"][here]):
-                rows = here & (data["observableId"] == observable)
-                F[:, rows] = _carotenoid(observable[1:], given, times[rows])
-        return F
-
-    def batched(F: np.ndarray, X: np.ndarray) -> np.ndarray:
-        return normal_sum(observed, F, sd)
-
-    reference = partial(mcmc_reference, start=list(nominal.values()), sweeps=600)
-    return SimulatorProblem(
-        "bruno_whole",
-        Problem("bruno", box, composed(outputs, batched, len(box)), reference),
-        outputs,
-        batched,
-        residuals=lambda F, _: (F - observed) / sd,
-        built_in=BuiltIn(lambda likelihoods: likelihoods.Gaussian(observed, sd=sd)),
-    )
+    return replace(petab("bruno", data_dir), name="bruno_whole")
 
 
 def bruno(data_dir: str | Path | None) -> SimulatorProblem:
     """The same, started within a decade of each nominal value, rounded."""
-    _, nominal = read_parameters(data_dir, BRUNO)
+    _, nominal = read_parameters(data_dir, MODELS["bruno"])
     plausible = {name: (round(x) - 1.0, round(x) + 1.0) for name, x in nominal.items()}
-    return replace(bruno_whole(data_dir), name="bruno", plausible=plausible)
-
-
-def boehm(data_dir: str | Path | None) -> SimulatorProblem:
-    """STAT5 dimerisation: six rates and three noise scales, over ten decades each."""
-    box, _ = read_parameters(data_dir, BOEHM)
-    data = read_table(data_dir, BOEHM, "measurementData")
-    observed = data["measurement"].astype(float)
-    keys, scales = list(dict.fromkeys(data["observableId"].tolist())), tuple(box)[6:]
-    times = data["time"][data["observableId"] == keys[0]].astype(float)
-
-    def outputs(X: np.ndarray) -> np.ndarray:
-        return stat5.observables(10**X, times).reshape(len(X), -1)
-
-    def sd(X: np.ndarray) -> np.ndarray:
-        return np.repeat(10 ** X[:, 6:], len(times), axis=1)
-
-    def batched(F: np.ndarray, X: np.ndarray) -> np.ndarray:
-        return normal_sum(observed, F, sd(X))
-
-    def likelihood(likelihoods: Any) -> Any:
-        first, second, third = (
-            likelihoods.Gaussian(part, sd=f"sd_{key}", output=key)
-            for key, part in zip(keys, np.split(observed, 3), strict=True)
-        )
-        return first + second + third
-
-    reference = partial(tempered_reference, sweeps=1000)
-    return SimulatorProblem(
-        "boehm",
-        Problem("boehm", box, composed(outputs, batched, 6), reference),
-        outputs,
-        batched,
-        residuals=lambda F, X: (F - observed) / sd(X),
-        nuisance=scales,
-        built_in=BuiltIn(
-            likelihood,
-            prior={name[6:]: stats.loguniform(*np.power(10, box[name])) for name in scales},
-            natural=scales,
-            arrange=lambda every, _: dict(zip(keys, np.split(every, 3), strict=True)),
-        ),
-    )
+    return replace(petab("bruno", data_dir), plausible=plausible)
