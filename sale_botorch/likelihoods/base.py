@@ -49,6 +49,10 @@ class Likelihood(MCAcquisitionObjective):
         """The arrays of outputs that it looks at, given rows on which it may be tried."""
         return set(() if self.layout is None else self.layout.keys)
 
+    def refusals(self, outputs: Tensor) -> dict[int, str]:
+        """The columns of one call's `m` outputs that no parameters can make possible, and why."""
+        return {}
+
     @property
     def terms(self) -> tuple[Likelihood, ...]:
         """The likelihoods of which this is the sum."""
@@ -89,6 +93,9 @@ class Sum(Likelihood):
 
     def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
         return {key for term in self._terms for key in term.reads(samples, X)}
+
+    def refusals(self, outputs: Tensor) -> dict[int, str]:
+        return {k: why for term in self._terms for k, why in term.refusals(outputs).items()}
 
     def forward(self, samples: Tensor, X: Tensor | None = None) -> Tensor:
         first, *others = (term.forward(samples, X) for term in self._terms)

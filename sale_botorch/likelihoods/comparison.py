@@ -4,18 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sale_botorch.likelihoods.base import Likelihood, check_likelihood
 from sale_botorch.likelihoods.layout import Layout, Outputs
+from sale_botorch.likelihoods.screen import Score, Screen, failure_despite
 from sale_botorch.likelihoods.simulator import read_nuisance
 from sale_botorch.space import Space
 from sale_botorch.space.arrays import read_points
 from sale_botorch.space.values import STAND_IN, as_log_density
-
-# A first call is tried as a batch of this size, which shows a sum over the wrong axis at once.
-TRIAL_ROWS = 3
 
 
 class Comparison:
@@ -26,6 +25,8 @@ class Comparison:
         simulated: The columns of those that it gets, and `axes` the free ones' axes in the cube.
         layout: That of the first outputs which the likelihood accepted, or None until then.
     """
+
+    _screen: Screen | None = None
 
     def __init__(self, space: Space, likelihood: Likelihood, nuisance: Any) -> None:
         check_likelihood(likelihood)
@@ -82,28 +83,56 @@ class Comparison:
             points[:, self.simulated] = torch.from_numpy(given)
         missing = points.isnan()
         missing[:, self.simulated] = False
-        middle = space.spread(points.new_full((1, space.cube_dim), 0.5))
-        return space.points(torch.where(missing, middle, points), what), missing
+        return space.points(torch.where(missing, self._middle, points), what), missing
+
+    def assess(self, calls: Sequence[tuple[Sequence[float], Outputs]]) -> list[Score]:
+        """What becomes of each call, given its point and its outputs.
+
+        The first outputs that do not fail set the layout. An error changes nothing.
+        """
+        screen, scores = self._screen, []
+        # A call at a time, so that a value does not depend on the others in its batch.
+        for x, outputs in calls:
+            try:
+                tried = screen or Screen(self.likelihood, outputs)
+                score = tried.score(x, outputs, trial=screen is None)
+            except Exception as error:
+                if (cause := failure_despite(outputs, error)) is None:
+                    raise
+                score = Score(math.nan, cause)
+            if score.failure is None:
+                screen = tried
+            scores.append(score)
+        if screen is not None:
+            self._screen, self.layout, self.likelihood = screen, screen.layout, screen.likelihood
+        return scores
 
     def score(self, calls: Sequence[tuple[Sequence[float], Outputs]]) -> list[float]:
-        """The log likelihood of each call, from its point and its finite outputs.
+        """The log likelihood of each call, as `assess` finds it. NaN for one that has failed."""
+        return [score.value for score in self.assess(calls)]
 
-        The first outputs to be accepted set the layout. An error changes nothing.
+    def row(self, outputs: Outputs, x: Sequence[float] | None = None) -> np.ndarray:
+        """What the emulator learns from a call that was assessed: `m` numbers in `layout`'s order.
+
+        They are all finite, or all NaN if it must not learn from the call. A likelihood that is
+        the user's own code is tried at the call's point `x`, or else at the middle of the space.
         """
-        layout, likelihood, values = self.layout, self.likelihood, []
-        for x, outputs in calls:
-            rows = 1
-            if layout is None:
-                layout, rows = outputs.layout, TRIAL_ROWS
-                likelihood = likelihood.bind(outputs=layout)
-            # A call at a time, so that a value does not depend on the others in its batch.
-            F = torch.from_numpy(layout.arrange(*outputs))[None]
-            X = F.new_tensor([x])
-            if rows > 1:
-                _checked(likelihood, F.repeat(rows, 1), X.repeat(rows, 1))
-            values.append(float(_checked(likelihood, F, X)))
-        self.layout, self.likelihood = layout, likelihood
-        return values
+        if self._screen is None:
+            return np.full(1, np.nan)
+        try:
+            return self._screen.read(self._middle[0].tolist() if x is None else x, outputs)[0]
+        except Exception:  # `assess` has dealt with it
+            return np.full(self._screen.layout.size, np.nan)
+
+    @property
+    def _middle(self) -> Tensor:
+        return self._space.spread(self._space.bounds.new_full((1, self._space.cube_dim), 0.5))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_screen" not in state and self.layout is not None:
+            # Earlier releases pickled none.
+            self._screen = Screen(self.likelihood, Outputs(self.layout, np.zeros(self.layout.size)))
 
     def log_density(self, space: Space, F: Tensor, U: Tensor) -> Tensor:
         """The log density on the cube of `space`, for `n x m` outputs at `n x d` cube points."""
@@ -112,13 +141,3 @@ class Comparison:
         value = self.likelihood.forward(F, X.to(F)) + rest.to(F)
         # A predicted output may be one that the simulator could never give.
         return as_log_density(value).masked_fill(~(value < -STAND_IN), -math.inf)
-
-
-def _checked(likelihood: Likelihood, F: Tensor, X: Tensor) -> Tensor:
-    values = likelihood.forward(F, X).detach()
-    if (values >= -STAND_IN).any():
-        raise ValueError(
-            f"The likelihood gave {float(values.max()):+}, and a density of +inf cannot be "
-            "normalised. Check the sign: impossible outputs have log likelihood -inf."
-        )
-    return values.masked_fill(values.isnan(), -math.inf)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.likelihoods.dataset import DataSet
+from sale_botorch.likelihoods.labels import pair, read_labels
 from sale_botorch.space.arrays import as_array
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -25,15 +26,22 @@ class Gaussian(DataSet):
         sd: The errors' standard deviation: a number, an array, or a parameter's name.
         cov: In place of `sd`, the `m x m` covariance of the flattened data.
         output: The key of the simulator's dict that is compared with the data.
+        missing: A fill value, or a list of them, that marks missing data as NaN does.
 
     Example:
         >>> Gaussian(flux, sd=errors, output="flux") + Gaussian(speed, sd="sigma", output="speed")
     """
 
     def __init__(
-        self, observed: Any, sd: Any = None, *, cov: Any = None, output: str | None = None
+        self,
+        observed: Any,
+        sd: Any = None,
+        *,
+        cov: Any = None,
+        output: str | None = None,
+        missing: Any = None,
     ) -> None:
-        super().__init__(observed, output)
+        super().__init__(observed, output, missing)
         if sd is not None and cov is not None:
             raise ValueError(f"{self.kind} was given both sd and cov. Pass only one.")
         self._root: Tensor | None = None
@@ -42,6 +50,14 @@ class Gaussian(DataSet):
             self.read_setting("sd", sd)
         else:
             self.arguments["cov"] = as_array(cov, "cov")
+            if self.labels is not None and len(self.labels) == 1:
+                self.arguments["cov"] = pair(
+                    self.labels * 2,
+                    self.observed.shape * 2,
+                    read_labels(cov),
+                    self.arguments["cov"],
+                    ("`observed`", "cov"),
+                )
             self._root = _cholesky(self.arguments["cov"], self.present)
             self._constant -= float(self._root.diagonal().log().sum())
 
@@ -75,12 +91,19 @@ class LogNormal(Gaussian):
         sd: The standard deviation of the log: a number, an array, or a parameter's name.
         cov: In place of `sd`, the `m x m` covariance of the logs.
         output: The key of the simulator's dict that is compared with the data.
+        missing: A fill value, or a list of them, that marks missing data as NaN does.
     """
 
     def __init__(
-        self, observed: Any, sd: Any = None, *, cov: Any = None, output: str | None = None
+        self,
+        observed: Any,
+        sd: Any = None,
+        *,
+        cov: Any = None,
+        output: str | None = None,
+        missing: Any = None,
     ) -> None:
-        super().__init__(observed, sd, cov=cov, output=output)
+        super().__init__(observed, sd, cov=cov, output=output, missing=missing)
         self.require("observed", self.observed, lambda a: a > 0, "positive, or NaN if missing")
         self._data = self._data.log()
         self._constant -= float(self._data.sum())
@@ -93,6 +116,9 @@ class LogNormal(Gaussian):
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
         return np.exp(super().draw(F.clamp_min(0).log(), X, rng))
 
+    def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
+        return F <= 0, "a positive output"
+
 
 class StudentT(DataSet):
     r"""`observed = outputs + sd * t`, with independent Student-t errors, which forgive outliers.
@@ -102,12 +128,19 @@ class StudentT(DataSet):
         sd: The scale, as in `scipy.stats.t`: a number, an array, or a parameter's name.
         df: The degrees of freedom, in the same forms.
         output: The key of the simulator's dict that is compared with the data.
+        missing: A fill value, or a list of them, that marks missing data as NaN does.
     """
 
     def __init__(
-        self, observed: Any, sd: Any = None, df: Any = 4.0, *, output: str | None = None
+        self,
+        observed: Any,
+        sd: Any = None,
+        df: Any = 4.0,
+        *,
+        output: str | None = None,
+        missing: Any = None,
     ) -> None:
-        super().__init__(observed, output)
+        super().__init__(observed, output, missing)
         self.read_setting("sd", sd)
         self.read_setting("df", df)
 

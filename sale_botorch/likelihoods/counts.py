@@ -15,6 +15,8 @@ from sale_botorch.likelihoods.dataset import DataSet
 # A mean or a probability this far out of its range is a solver's rounding, and is put on the
 # edge. It is the absolute tolerance of SciPy's ODE solvers.
 ROUNDING = 1e-6
+# Codes clip log odds to a number such as 999, to say that an outcome is certain.
+CERTAIN_LOG_ODDS = 1e3
 WHOLE = "a whole number that is not negative"
 
 
@@ -24,10 +26,11 @@ class Poisson(DataSet):
     Args:
         observed: Counts, of the outputs' shape. NaN is a missing value.
         output: The key of the simulator's dict that is compared with the data.
+        missing: A fill value, or a list of them, that marks missing data as NaN does.
     """
 
-    def __init__(self, observed: Any, *, output: str | None = None) -> None:
-        super().__init__(observed, output)
+    def __init__(self, observed: Any, *, output: str | None = None, missing: Any = None) -> None:
+        super().__init__(observed, output, missing)
         self.require("observed", self.observed, _is_count, f"a count: {WHOLE}")
         self._constant = -float((self._data + 1).lgamma().sum())
 
@@ -39,6 +42,10 @@ class Poisson(DataSet):
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(F.clamp_min(0).numpy())
 
+    def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
+        forbidden = (F < -ROUNDING) | ((F <= 0) & (self._data.numpy() > 0))
+        return forbidden, "a positive mean, or 0 where the count is 0"
+
 
 class Binomial(DataSet):
     r"""`observed ~ Binomial(trials, outputs)`. A probability outside [0, 1] has zero likelihood.
@@ -48,12 +55,19 @@ class Binomial(DataSet):
         trials: The number of trials: one for all, or one for each.
         log_odds: Whether the outputs are `log(p / (1 - p))`, which is easier to learn than `p`.
         output: The key of the simulator's dict that is compared with the data.
+        missing: A fill value, or a list of them, that marks missing data as NaN does.
     """
 
     def __init__(
-        self, observed: Any, trials: Any, *, log_odds: bool = False, output: str | None = None
+        self,
+        observed: Any,
+        trials: Any,
+        *,
+        log_odds: bool = False,
+        output: str | None = None,
+        missing: Any = None,
     ) -> None:
-        super().__init__(_flags_as_counts(observed), output)
+        super().__init__(_flags_as_counts(observed), output, missing)
         self.require("observed", self.observed, _is_count, f"a count: {WHOLE}")
         totals = self.read_array("trials", trials)
         self.require("trials", totals, _is_count, WHOLE)
@@ -74,6 +88,16 @@ class Binomial(DataSet):
 
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(self._trials.long().numpy(), self._probability(F).numpy())
+
+    def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
+        outside = (F < -ROUNDING) | (F > 1 + ROUNDING)
+        against = ((F <= 0) & (self._data.numpy() > 0)) | ((F >= 1) & (self._misses.numpy() > 0))
+        needs = "a probability, above 0 if there is a success and below 1 if there is a failure"
+        return (outside | against) & (not self.log_odds), needs
+
+    @property
+    def plausible(self) -> tuple[float, float]:
+        return (-CERTAIN_LOG_ODDS, CERTAIN_LOG_ODDS) if self.log_odds else (0.0, 1.0)
 
     def centre(self, F: Tensor) -> Tensor:
         trials = np.full(self.present.shape, np.nan)
@@ -100,4 +124,4 @@ def _flags_as_counts(observed: Any) -> Any:
         return observed.double() if observed.dtype == torch.bool else observed
     if isinstance(observed, list | tuple):
         return [_flags_as_counts(item) for item in observed]
-    return np.asanyarray(observed) * 1 if np.asarray(observed).dtype == bool else observed
+    return np.multiply(observed, 1) if np.asarray(observed).dtype == bool else observed

@@ -12,8 +12,21 @@ import torch
 from torch import Tensor
 
 from sale_botorch.likelihoods.base import Likelihood
-from sale_botorch.likelihoods.layout import Key, check_count, counted, describe, same_order
+from sale_botorch.likelihoods.fills import is_fill, without_missing
+from sale_botorch.likelihoods.labels import Labels, find, pair, read_labels
+from sale_botorch.likelihoods.layout import (
+    Key,
+    check_count,
+    counted,
+    describe,
+    name_entry,
+    same_order,
+)
 from sale_botorch.space.arrays import as_array
+
+
+class MissingOutput(ValueError):
+    """A call lacks an array that a data set is compared with."""
 
 
 class DataSet(Likelihood):
@@ -23,9 +36,14 @@ class DataSet(Likelihood):
         observed: The data, in the shape in which they were given.
         output: The name of the simulator's array that they are compared with.
         arguments: The constructor's other arguments, as numbers, arrays and names.
+        labels: Those of `observed`, if it came from pandas or xarray.
     """
 
-    def __init__(self, observed: Any, output: str | None) -> None:
+    labels: Labels = None
+    # The columns that pair with `observed`, where labels have chosen them.
+    _paired: Tensor | None = None
+
+    def __init__(self, observed: Any, output: str | None, missing: Any = None) -> None:
         super().__init__()
         self.kind = type(self).__name__
         if isinstance(observed, Mapping):
@@ -37,6 +55,8 @@ class DataSet(Likelihood):
             raise TypeError(f"output={output!r} is not a name. Pass a key of the simulator's dict.")
         self.observed, self.output = as_array(observed, "observed"), output
         check_count(self.observed.size)
+        self.observed = without_missing(self.observed, missing, f"`observed` of {self.kind}")
+        self.labels = read_labels(observed)
         self.arguments: dict[str, Any] = {}
         self.present = ~np.isnan(self.observed.ravel())
         if not self.present.any():
@@ -55,6 +75,15 @@ class DataSet(Likelihood):
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
         """New data for `n x k` outputs on the CPU, which belong to the data present."""
 
+    def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
+        """Which of the `k` outputs of the data present the law forbids, and what it needs."""
+        return np.zeros(len(F), bool), ""
+
+    @property
+    def plausible(self) -> tuple[float, float]:
+        """The range of outputs that would match the data."""
+        return float(np.nanmin(self.observed)), float(np.nanmax(self.observed))
+
     def centre(self, F: Tensor) -> Tensor:
         """`... x m` outputs on the scale of the data."""
         return F
@@ -65,11 +94,36 @@ class DataSet(Likelihood):
     def reads(self, samples: Tensor, X: Tensor) -> set[Key]:
         return {self.key}
 
+    @property
+    def columns(self) -> np.ndarray:
+        """The column of all outputs with which each datum that is present is compared."""
+        size = self.observed.size if self.layout is None else self.layout.size
+        return self.select(torch.arange(size, device="cpu")).numpy()[self.present]
+
+    def refusals(self, outputs: Tensor) -> dict[int, str]:
+        columns = self.columns
+        F = outputs.numpy(force=True)[columns]
+        filled, (forbidden, needs) = is_fill(F, *self.plausible), self.ruled_out(F)
+        found = {}
+        for i in np.flatnonzero(filled | forbidden).tolist():
+            column = int(columns[i])
+            name = f"output {column}" if self.layout is None else self.layout.entry(column)
+            why = "a fill value or a blow-up" if filled[i] else f"and {self.kind} needs {needs}"
+            found[column] = f"{name} is {F[i]:.7g}, {why}"
+        return found
+
+    def name(self, datum: int) -> str:
+        """What messages call one of the data present, by its labels or its index."""
+        place = int(np.flatnonzero(self.present)[datum])
+        return name_entry(place, self.observed.shape, self.labels)
+
     def select(self, samples: Tensor) -> Tensor:
         """Of all `... x m` outputs, those that pair with `observed`."""
         if self.layout is not None:
             if samples.shape[-1] != self.layout.size:
                 raise ValueError(f"There are {samples.shape[-1]} outputs, not {self.layout.size}.")
+            if self._paired is not None:
+                return samples.index_select(-1, self._paired.to(samples.device))
             return samples[..., self.layout.columns[self.key]]
         if self.output is not None:
             raise ValueError(
@@ -90,8 +144,8 @@ class DataSet(Likelihood):
         keys = self.layout.keys
         if self.output in keys:
             return self.output
-        if self.output is not None:
-            raise ValueError(
+        if self.output is not None and self._column() is None:
+            raise MissingOutput(
                 f"{self.kind} reads the output {self.output!r}, but the simulator returned "
                 f"{self.layout}. Return a dict with that key, or change `output`."
             )
@@ -108,8 +162,30 @@ class DataSet(Likelihood):
         if bound.names is not None:
             bound.check(dict.fromkeys(bound.names, (0.0, math.inf)))
         if bound.layout is not None:
-            self._check_shape(bound.key, bound.layout.shape(bound.key))
+            bound._paired = bound._pair()
         return bound
+
+    def _column(self) -> int | None:
+        """Where `output` stands among the last labels of a table that is returned by itself."""
+        assert self.layout is not None
+        labels = None if self.layout.named else self.layout.axes(None)
+        if self.output is None or labels is None or labels[-1] is None:
+            return None
+        return None if (place := int(find((self.output,), labels[-1])[0])) < 0 else place
+
+    def _pair(self) -> Tensor | None:
+        """The columns of the outputs in the order of `observed`, or None if they stand in it."""
+        assert self.layout is not None
+        key = self.key
+        place, labels = self.layout.columns[key], self.layout.axes(key)
+        whole = columns = np.arange(place.start, place.stop).reshape(self.layout.shape(key))
+        if labels is not None and (column := self._column()) is not None:
+            columns, labels = np.asarray(columns[..., column]), labels[:-1]
+        names = f"`observed` of {self.kind}", f"the {describe(key)}"
+        columns = pair(self.labels, self.observed.shape, labels, columns, names)
+        self._check_shape(key, columns.shape)
+        same = np.array_equal(columns.ravel(), whole.ravel())
+        return None if same else torch.from_numpy(columns.flatten())
 
     def check(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         for argument, name in self._settings.items():
@@ -128,7 +204,21 @@ class DataSet(Likelihood):
 
     def read_array(self, name: str, value: Any) -> np.ndarray:
         """An argument with one number, or one for each datum, in the shape of `observed`."""
-        array = self.arguments[name] = as_array(value, name)
+        array, labels, wanted = as_array(value, name), read_labels(value), self.labels
+        if wanted is not None and array.ndim == 1 < len(wanted) and labels and labels[0]:
+            # A Series beside a table has a value for each column, or else for each row.
+            axis = -1 if wanted[-1] and find(wanted[-1], labels[0]).min() >= 0 else 0
+            array = pair(
+                (wanted[axis],), (self.observed.shape[axis],), labels, array, ("`observed`", name)
+            )
+            array = (
+                array[:, None]
+                if axis == 0 and wanted[0] and find(wanted[0], labels[0]).min() >= 0
+                else array
+            )
+        else:
+            array = pair(wanted, self.observed.shape, labels, array, ("`observed`", name))
+        self.arguments[name] = array
         if same_order(array.shape, self.observed.shape):
             return array.reshape(self.observed.shape)
         try:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sale_botorch.likelihoods.labels import Labels, from_json, is_shuffled_count, pair, read_labels
 from sale_botorch.space.arrays import as_array
 from sale_botorch.space.values import RETURNED_NAN
 
@@ -32,7 +33,7 @@ class Outputs(NamedTuple):
 
     @property
     def failure(self) -> str | None:
-        """Why a simulator's call counts as failed, or None if all its numbers are finite."""
+        """Why the call would fail if all its numbers were compared, or None if they are finite."""
         if np.isfinite(self.flat).all():
             return None
         return RETURNED_NAN if np.isnan(self.flat).any() else "returned an infinite output"
@@ -47,33 +48,39 @@ def read_outputs(returned: Any) -> Outputs:
         raise TypeError(f"The names of outputs must be strings, not {reprlib.repr(list(parts))}.")
     # Counting first spares a copy of something huge.
     check_count(sum(math.prod(getattr(part, "shape", ())) for part in parts.values()))
-    arrays = [as_array(part, f"The {describe(key)}") for key, part in parts.items()]
+    arrays = [_read_part(part, key) for key, part in parts.items()]
     layout = Layout(tuple(parts), tuple(array.shape for array in arrays))
+    layout = layout.labelled([read_labels(part) for part in parts.values()])
     if not layout.size:
         raise ValueError(f"The simulator returned no numbers: {reprlib.repr(returned)}.")
     check_count(layout.size)
-    return Outputs(layout, np.concatenate([array.ravel() for array in arrays]))
+    flat = np.concatenate([array.ravel() for array in arrays])
+    # NaN has several bit patterns, and a stored call must come back with the very same bytes.
+    flat[np.isnan(flat)] = np.nan
+    return Outputs(layout, flat)
 
 
-def gather(calls: Sequence[Outputs | None], joint: Layout | None = None) -> Outputs:
+def _read_part(part: Any, key: Key) -> np.ndarray:
+    if key is not None and (part is None or isinstance(part, bool | np.bool_)):
+        return np.array(math.nan if part is None else float(part))
+    return as_array(part, f"The {describe(key)}")
+
+
+def gather(calls: Sequence[Outputs | None], first: Layout | None = None) -> Outputs:
     """The `n x m` table of several calls, with NaN for an array that one lacks.
 
-    It has the layout `joint`, or else every array in the shape in which it first came.
+    It has the arrays of `first`, and then every other in the shape in which it first came.
     """
-    if joint is None:
-        shapes: dict[Key, Shape] = {}
-        for layout, _ in filter(None, calls):
-            shapes |= {key: layout.shape(key) for key in layout.keys if key not in shapes}
-        joint = Layout(tuple(shapes), tuple(shapes.values()))
+    parts: dict[Key, tuple[Shape, Labels]] = {}
+    for layout in filter(None, [first, *(outputs and outputs.layout for outputs in calls)]):
+        if not parts or layout.named == (None not in parts):
+            parts |= {k: (layout.shape(k), layout.axes(k)) for k in layout.keys if k not in parts}
+    joint = Layout(tuple(parts), tuple(shape for shape, _ in parts.values()))
+    joint = joint.labelled([labels for _, labels in parts.values()])
     table = np.full((len(calls), joint.size), np.nan)
     for row, outputs in zip(table, calls, strict=True):
         if outputs is not None:
-            for key, place in outputs.layout.columns.items():
-                if (
-                    key in joint.columns
-                    and row[joint.columns[key]].size == outputs.flat[place].size
-                ):
-                    row[joint.columns[key]] = outputs.flat[place]
+            row[:] = joint.arrange(*outputs, needed=())
     return Outputs(joint, table)
 
 
@@ -89,6 +96,13 @@ def check_count(size: int) -> None:
 def describe(key: Key) -> str:
     """What messages call an array of outputs."""
     return "simulator's output" if key is None else f"output {key!r}"
+
+
+def name_entry(place: int, shape: Shape, labels: Labels) -> str:
+    """One place in a flattened array, by its labels or else its index: `3`, or `(3, 'upper')`."""
+    index = zip(np.unravel_index(place, shape), labels or [None] * len(shape), strict=True)
+    parts = [str(i) if axis is None else repr(axis[i]) for i, axis in index] or ["0"]
+    return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
 
 
 def counted(shape: Shape) -> str:
@@ -112,10 +126,18 @@ class Layout:
     Attributes:
         keys: The names of the arrays, or `(None,)` for one array without a name.
         shapes: Their shapes. Each is flattened row by row.
+        labels: The labels of each one's axes, or None if no array has any.
     """
 
     keys: tuple[Key, ...]
     shapes: tuple[Shape, ...]
+    labels: tuple[Labels, ...] | None = None
+
+    def labelled(self, labels: Sequence[Any] | None) -> Layout:
+        """This layout with these `labels`, which may have been through JSON."""
+        if labels is None or not any(labels):
+            return self
+        return replace(self, labels=tuple(map(from_json, labels)))
 
     @cached_property
     def columns(self) -> dict[Key, slice]:
@@ -141,23 +163,56 @@ class Layout:
     def shape(self, key: Key) -> Shape:
         return self.shapes[self.keys.index(key)]
 
-    def arrange(self, layout: Layout, flat: np.ndarray) -> np.ndarray:
-        """Outputs that came in another `layout`, put in this one's order, or an error."""
+    def axes(self, key: Key) -> Labels:
+        """The labels of one array."""
+        return None if self.labels is None else self.labels[self.keys.index(key)]
+
+    def entry(self, column: int) -> str:
+        """What messages call one number of the flat vector."""
+        key, place = next(item for item in self.columns.items() if column < item[1].stop)
+        if place.stop - place.start == 1:
+            return f"the {describe(key)}"
+        name = name_entry(column - place.start, self.shape(key), self.axes(key))
+        return f"entry {name} of the {describe(key)}"
+
+    def arrange(
+        self, layout: Layout, flat: np.ndarray, needed: Collection[Key] | None = None
+    ) -> np.ndarray:
+        """Outputs that came in another `layout`, put in this one's order, or an error.
+
+        With `needed`, only those arrays must be as before. Any other that is not becomes NaN.
+        """
         if layout == self:
             return flat
-        if set(layout.keys) != set(self.keys):
+        if set(self.keys) != set(layout.keys) if needed is None else {*needed} - {*layout.keys}:
             raise ValueError(
                 f"The simulator returned {layout}, but {self} before. Every call must return the "
                 "same outputs."
             )
-        for key, shape in zip(self.keys, self.shapes, strict=True):
-            if not same_order(layout.shape(key), shape):
-                raise ValueError(
-                    f"The {describe(key)} has {counted(layout.shape(key))}, but had "
-                    f"{counted(shape)} before. Every call must return the same outputs: "
-                    "interpolate them to a fixed grid, and return NaN or raise if a call fails."
-                )
-        return np.concatenate([flat[layout.columns[key]] for key in self.keys])
+        arranged = np.full(self.size, np.nan)
+        for key in (key for key in self.keys if key in layout.keys):
+            try:
+                arranged[self.columns[key]] = self._as_before(key, layout, flat).ravel()
+            except ValueError:
+                if needed is None or key in needed:
+                    raise
+        return arranged
+
+    def _as_before(self, key: Key, layout: Layout, flat: np.ndarray) -> np.ndarray:
+        values, shape = flat[layout.columns[key]].reshape(layout.shape(key)), self.shape(key)
+        # An output that is sorted anew in each call is known by its rank, not by its row number.
+        before, now = (
+            labels and tuple(None if is_shuffled_count(axis) else axis for axis in labels)
+            for labels in (self.axes(key), layout.axes(key))
+        )
+        values = pair(before, shape, now, values, ("an earlier call", f"the {describe(key)}"))
+        if not same_order(values.shape, shape):
+            raise ValueError(
+                f"The {describe(key)} has {counted(layout.shape(key))}, but had "
+                f"{counted(shape)} before. Every call must return the same outputs: "
+                "interpolate them to a fixed grid, and return NaN or raise if a call fails."
+            )
+        return values
 
     def unflatten(self, F: Any) -> Any:
         """`... x m` outputs as the simulator returns them, behind the same leading axes."""

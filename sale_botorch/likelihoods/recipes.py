@@ -11,6 +11,7 @@ from sale_botorch.likelihoods.base import Likelihood
 from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
 from sale_botorch.likelihoods.counts import Binomial, Poisson
 from sale_botorch.likelihoods.dataset import DataSet
+from sale_botorch.likelihoods.labels import from_json
 
 KINDS = {kind.__name__: kind for kind in (Gaussian, LogNormal, StudentT, Poisson, Binomial)}
 
@@ -29,6 +30,8 @@ def encode(likelihood: Likelihood) -> tuple[Recipe, dict[str, np.ndarray]] | Non
                 arrays[f"{index}/{name}"] = value
                 arguments[name] = {"array": f"{index}/{name}"}
         recipe.append({"kind": term.kind, "arguments": arguments})
+        if term.labels is not None:
+            recipe[-1]["labels"] = term.labels
     return recipe, arrays
 
 
@@ -38,8 +41,12 @@ def decode(recipe: Recipe, arrays: Mapping[str, np.ndarray]) -> Likelihood:
     def read(value: Any) -> Any:
         return arrays[value["array"]] if isinstance(value, dict) else value
 
-    first, *others = (
-        KINDS[term["kind"]](**{name: read(value) for name, value in term["arguments"].items()})
-        for term in recipe
-    )
+    def build(term: dict[str, Any]) -> Likelihood:
+        arguments = {name: read(value) for name, value in term["arguments"].items()}
+        # Declared fill values are stored as NaN, so every number that is left is a datum.
+        built = KINDS[term["kind"]](**arguments, missing=())
+        built.labels = from_json(term.get("labels"))
+        return built
+
+    first, *others = map(build, recipe)
     return sum(others, first)

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.derived import split_derived
 from sale_botorch.likelihoods.layout import read_outputs
@@ -41,17 +43,23 @@ def read_call(settings: Settings, query: Query, returned: Any) -> Evaluation:
 
 
 def unscored(query: Query, returned: Any) -> Evaluation:
-    """A simulator's call before the likelihood has seen it: a failure, or finite outputs."""
+    """A simulator's call before the likelihood has seen it: a failure if no number is finite."""
     outputs = read_outputs(returned)
-    if (failure := outputs.failure) is not None:
-        return Evaluation(query.x, math.nan, None, query.branch, failure)
+    if not np.isfinite(outputs.flat).any():
+        return Evaluation(query.x, math.nan, None, query.branch, outputs.failure)
     return Evaluation(query.x, math.nan, None, query.branch, outputs=outputs)
 
 
 def scored(comparison: Comparison, evaluations: list[Evaluation]) -> list[Evaluation]:
     """The evaluations, with a value for each that has outputs. An error changes nothing."""
-    values = iter(comparison.score([(e.x, e.outputs) for e in evaluations if e.outputs]))
-    return [replace(e, value=next(values), failure=None) if e.outputs else e for e in evaluations]
+    scores = iter(comparison.assess([(e.x, e.outputs) for e in evaluations if e.outputs]))
+
+    def judged(evaluation: Evaluation) -> Evaluation:
+        value, failure = next(scores)
+        outputs = None if failure else evaluation.outputs
+        return replace(evaluation, value=value, failure=failure, outputs=outputs)
+
+    return [judged(e) if e.outputs else e for e in evaluations]
 
 
 def rescored(comparison: Comparison | None, stored: list[Evaluation]) -> list[Evaluation]:
