@@ -121,9 +121,10 @@ def _run_chains(
     return chains, log_p - log_q
 
 
-def _checked(
+def checked_reference(
     problem: Problem, method: str, chains: np.ndarray, log_weights: np.ndarray
 ) -> Reference:
+    """Pool `chains x length x d` draws, or refuse them if they have not converged."""
     found = chain_diagnostics(chains)
     log_evidence, error = log_mean_weight(log_weights)
     if not (found["r_hat"] < MAX_R_HAT and found["ess"] > MIN_ESS and error < MAX_EVIDENCE_SD):
@@ -144,7 +145,7 @@ def chain_reference(
     """Adapt the proposal `first`, fix it, and keep `sweeps` draws from each chain."""
     proposal = _adapt(problem, first, rng)
     chains, log_weights = _run_chains(problem, proposal, BURN_IN_SWEEPS + sweeps, rng)
-    return _checked(problem, "MCMC", chains[:, BURN_IN_SWEEPS:], log_weights)
+    return checked_reference(problem, "MCMC", chains[:, BURN_IN_SWEEPS:], log_weights)
 
 
 def mcmc_reference(
@@ -166,4 +167,4 @@ def stan_reference(problem: Problem, rng: np.random.Generator, *, draws: np.ndar
     proposal = Proposal.fit(draws, np.zeros(len(draws)), rng)
     X = proposal.draw(rng, EVIDENCE_DRAWS)
     log_weights = problem.log_density_batch(X) - proposal.log_density(X)
-    return _checked(problem, "Stan", draws[None], log_weights)
+    return checked_reference(problem, "Stan", draws[None], log_weights)

@@ -101,16 +101,16 @@ class SimulatorProblem:
         x = np.asarray(x, dtype=float)
         return float(self.batched(self.simulate(x[: self.simulated_dim])[None], x[None])[0])
 
-    def best_values(self, F: np.ndarray) -> np.ndarray:
-        """The log likelihood of each row of outputs, at the nuisances that suit it best."""
+    def with_best_nuisances(self, F: np.ndarray) -> np.ndarray:
+        """The published fit, once for each row of outputs, with the nuisances that suit it best."""
         assert self.fit is not None
         X = np.tile(self.fit.point, (len(F), 1))
         X[:, self.simulated_dim :] = self.fit.best_nuisances(F)
-        return self.batched(F, X)
+        return X
 
     def shortfall(self, F: np.ndarray) -> np.ndarray:
         """The nats by which each row of outputs fits worse than the published fit."""
-        return self._published_value - self.best_values(F)
+        return self._published_value - self.batched(F, self.with_best_nuisances(F))
 
     @cached_property
     def _published_value(self) -> float:

@@ -17,6 +17,7 @@ from benchmarks.problems.ridges import ridge_reference
 from benchmarks.problems.simulators.base import Box, BuiltIn, Fit, SimulatorProblem, composed
 from benchmarks.problems.simulators.compiled import compile_outputs
 from benchmarks.problems.simulators.sbml import model_source
+from benchmarks.problems.simulators.sheet import sheet_reference
 from benchmarks.problems.terms import normal_sum
 
 MODELS = {
@@ -30,7 +31,7 @@ MODELS = {
 # A two-decade box is centred up to this many decades from the published fit.
 MOST_SHIFT = 0.6
 # The problems whose reference by tempering takes a few minutes at most.
-TEMPERED = ("rahman", "rahman_2dec", "boehm", "boehm_2dec", "sneyd_2dec")
+TEMPERED = ("rahman_2dec", "boehm", "boehm_2dec", "sneyd_2dec")
 
 
 def read_table(data_dir: str | Path | None, model: str, table: str) -> dict[str, np.ndarray]:
@@ -90,6 +91,12 @@ def _built_in(data: dict[str, np.ndarray], box: Box, scales: dict[str, np.ndarra
     )
 
 
+def _rahman_guess(X: np.ndarray) -> np.ndarray:
+    """The infected pass the virus on about once a year, over their three stages."""
+    transmission = -np.log10(1 + 10 ** X[:, 0] + 0.3 * 10 ** X[:, 2])
+    return np.column_stack([transmission, np.full(len(X), -6.4)])
+
+
 def petab(key: str, data_dir: str | Path | None, two_decades: bool = False) -> SimulatorProblem:
     """One of `MODELS`, in its whole box or in a two-decade box."""
     model, name = MODELS[key], key + "_2dec" * two_decades
@@ -116,6 +123,9 @@ def petab(key: str, data_dir: str | Path | None, two_decades: bool = False) -> S
         with np.errstate(over="ignore"):
             return np.nan_to_num(normal_sum(observed, F, sd(X)), nan=-np.inf, neginf=-np.inf)
 
+    def residuals(F: np.ndarray, X: np.ndarray) -> np.ndarray:
+        return (F - observed) / sd(X)
+
     def best_scales(F: np.ndarray) -> np.ndarray:
         best = np.empty((len(F), len(scales)))
         for j, (scale, rows) in enumerate(scales.items()):
@@ -127,6 +137,10 @@ def petab(key: str, data_dir: str | Path | None, two_decades: bool = False) -> S
     reference: Any = no_reference
     if key == "bruno":
         reference = partial(mcmc_reference, start=nominal, sweeps=600)
+    elif name == "rahman":
+        # Given the rest, the data fix the rates of transmission and of behavioural change.
+        sheet = {"fitted": [1, 8], "guess": _rahman_guess}
+        reference = partial(sheet_reference, residuals=lambda X: residuals(outputs(X), X), **sheet)
     elif name in TEMPERED:
         reference = ridge_reference
     return SimulatorProblem(
@@ -134,7 +148,7 @@ def petab(key: str, data_dir: str | Path | None, two_decades: bool = False) -> S
         Problem(name, box, composed(outputs, batched, k), reference),
         outputs,
         batched,
-        residuals=lambda F, X: (F - observed) / sd(X),
+        residuals,
         nuisance=tuple(scales),
         built_in=_built_in(data, box, scales),
         fit=Fit(nominal, best_scales),

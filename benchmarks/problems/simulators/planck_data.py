@@ -1,6 +1,5 @@
 """Planck 2018's plik-lite band powers, CAMB's prediction of them, and a cubic stand-in for CAMB."""
 
-import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -108,10 +107,10 @@ def _design(data: BandPowers) -> np.ndarray:
 
 def reference_calls(data: BandPowers) -> tuple[np.ndarray, np.ndarray]:
     """`FIT_CALLS + CHECK_CALLS` points and CAMB's band powers there, made once and cached."""
-    path = files.CACHE_DIR / f"planck-camb-{FIT_CALLS}-{CHECK_CALLS}.npz"
-    if not path.exists():
-        X, buffer = _design(data), io.BytesIO()
-        np.savez(buffer, X=X, F=[data.camb(x) for x in X])
-        files.write_atomically(path, buffer.getvalue())
-    with np.load(path) as stored:
-        return stored["X"], stored["F"]
+
+    def call() -> dict[str, np.ndarray]:
+        X = _design(data)
+        return {"X": X, "F": np.array([data.camb(x) for x in X])}
+
+    stored = files.cached_arrays(f"planck-camb-{FIT_CALLS}-{CHECK_CALLS}", call)
+    return stored["X"], stored["F"]
