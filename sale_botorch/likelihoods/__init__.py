@@ -3,6 +3,15 @@
 from sale_botorch.likelihoods.base import Likelihood
 from sale_botorch.likelihoods.batched import Batched
 from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
-from sale_botorch.likelihoods.counts import Binomial, Poisson
+from sale_botorch.likelihoods.counts import Binomial, NegativeBinomial, Poisson
 
-__all__ = ["Batched", "Binomial", "Gaussian", "Likelihood", "LogNormal", "Poisson", "StudentT"]
+__all__ = [
+    "Batched",
+    "Binomial",
+    "Gaussian",
+    "Likelihood",
+    "LogNormal",
+    "NegativeBinomial",
+    "Poisson",
+    "StudentT",
+]

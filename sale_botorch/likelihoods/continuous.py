@@ -7,29 +7,43 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
-from sale_botorch.likelihoods.dataset import DataSet
+from sale_botorch.likelihoods.counts import ROUNDING
+from sale_botorch.likelihoods.errors import ErrorModel
 from sale_botorch.likelihoods.labels import pair, read_labels
 from sale_botorch.space.arrays import as_array
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 # The asymmetry, as a correlation, that float32 or six printed digits leave in a covariance.
 ASYMMETRY = 1e-5
+# The relative step of the central differences that give the t distribution function a gradient.
+DIFFERENCE = 1e-5
 
 
-class Gaussian(DataSet):
-    r"""`observed ~ N(outputs, sd²)`, or `N(outputs, cov)`.
+class Gaussian(ErrorModel):
+    r"""`observed ~ N(outputs, sd²)`, or `N(outputs, cov)`, or with a fuller model of the errors.
+
+    Each of `sd`, `relative`, `jitter`, `correlation`, `discrepancy` and `length` is a number, an
+    array, or a parameter's name.
 
     Args:
         observed: The data, of the outputs' shape. NaN is a missing value.
-        sd: The errors' standard deviation: a number, an array, or a parameter's name.
-        cov: In place of `sd`, the `m x m` covariance of the flattened data.
+        sd: The errors' standard deviation.
+        cov: In place of `sd` and all that follows, the `m x m` covariance of the flattened data.
+        relative, jitter: The variance is `(sd + relative * |output|)² + jitter²`.
+        correlation: Standardised residuals that lie Δ apart have the correlation `correlation^Δ`.
+        discrepancy, length: The sd and the length of a Matérn-3/2 process along `at`, which is
+            added to the outputs and integrated out.
+        at: The data's positions, such as times or dates. By default they are 0, 1, 2, ...
+        censored: For each datum, -1 if the truth is below it, 1 if above, and otherwise 0.
         output: The key of the simulator's dict that is compared with the data.
         missing: A fill value, or a list of them, that marks missing data as NaN does.
 
     Example:
         >>> Gaussian(flux, sd=errors, output="flux") + Gaussian(speed, sd="sigma", output="speed")
+        >>> Gaussian(flow, sd="a", relative="b", correlation="phi")
     """
 
     def __init__(
@@ -38,97 +52,140 @@ class Gaussian(DataSet):
         sd: Any = None,
         *,
         cov: Any = None,
+        relative: Any = None,
+        jitter: Any = None,
+        correlation: Any = None,
+        discrepancy: Any = None,
+        length: Any = None,
+        at: Any = None,
+        censored: Any = None,
         output: str | None = None,
         missing: Any = None,
     ) -> None:
         super().__init__(observed, output, missing)
-        if sd is not None and cov is not None:
-            raise ValueError(f"{self.kind} was given both sd and cov. Pass only one.")
+        errors = {"relative": relative, "jitter": jitter, "correlation": correlation}
+        errors |= {"discrepancy": discrepancy, "length": length, "at": at, "censored": censored}
         self._root: Tensor | None = None
         self._constant = -HALF_LOG_2PI * len(self._data)
         if cov is None:
-            self.read_setting("sd", sd)
-        else:
-            self.arguments["cov"] = as_array(cov, "cov")
-            if self.labels is not None and len(self.labels) == 1:
-                self.arguments["cov"] = pair(
-                    self.labels * 2,
-                    self.observed.shape * 2,
-                    read_labels(cov),
-                    self.arguments["cov"],
-                    ("`observed`", "cov"),
-                )
-            self._root = _cholesky(self.arguments["cov"], self.present)
-            self._constant -= float(self._root.diagonal().log().sum())
+            self.read_errors(sd, errors)
+            return
+        if both := [name for name, value in ({"sd": sd} | errors).items() if value is not None]:
+            raise ValueError(
+                f"{self.kind} was given both {both[0]} and cov, which is already the whole law of "
+                "the errors. Pass only one."
+            )
+        matrix = as_array(cov, "cov")
+        if self.labels is not None and len(self.labels) == 1:
+            axes, shape = self.labels * 2, self.observed.shape * 2
+            matrix = pair(axes, shape, read_labels(cov), matrix, ("`observed`", "cov"))
+        self.arguments["cov"], self._root = matrix, _cholesky(matrix, self.present)
+        self._constant -= float(self._root.diagonal().log().sum())
 
     def log_prob(self, F: Tensor, X: Tensor | None) -> Tensor:
-        errors = F - self._data.to(F)
         if self._root is not None:
-            rows = errors.reshape(-1, errors.shape[-1])
-            white = torch.linalg.solve_triangular(self._root.to(F), rows.T, upper=False).T
-            return self._constant - _squares(white).reshape(errors.shape[:-1]) / 2
-        sd = self.setting("sd", F, X)
+            return self._constant - _squares(self.innovations(F, X)[0]) / 2
+        if self.arguments.keys() != {"sd"}:
+            return super().log_prob(F, X)
+        # The commonest case takes the fewest passes over the data.
+        errors, sd = self.transform(F) - self._data.to(F), self.setting("sd", F, X)
         if sd.shape[-1] > 1:
             return self._constant - sd.log().sum() - _squares(errors.mul_(1 / sd)) / 2
         sd = sd.squeeze(-1)
         value = self._constant - errors.shape[-1] * sd.log() - _squares(errors) / (2 * sd.square())
         return value.masked_fill(sd <= 0, -math.inf)
 
+    def innovations(self, F: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor]:
+        if self._root is None:
+            return super().innovations(F, X)
+        errors, root = self._data.to(F) - self.transform(F), self._root.to(F)
+        white = torch.linalg.solve_triangular(root, errors.reshape(-1, len(root)).T, upper=False)
+        return white.T.reshape(errors.shape), root.diagonal()
+
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
-        noise = torch.from_numpy(rng.standard_normal(F.shape))
-        noise = noise * self.setting("sd", F, X) if self._root is None else noise @ self._root.T
-        return (F + noise).numpy()
+        if self._root is None:
+            return super().draw(F, X, rng)
+        noise = torch.from_numpy(self.standard_draws(F, X, rng))
+        return (self.transform(F) + noise @ self._root.T).numpy()
+
+    def log_pdf(self, z: Tensor, X: Tensor | None) -> Tensor:
+        return -HALF_LOG_2PI - z.square() / 2
+
+    def total_log_pdf(self, z: Tensor, X: Tensor | None) -> Tensor:
+        return -HALF_LOG_2PI * z.shape[-1] - _squares(z) / 2
+
+    def log_cdf(self, z: Tensor, X: Tensor | None, places: Tensor | None = None) -> Tensor:
+        return torch.special.log_ndtr(z)
+
+    def normal_scores(self, z: Tensor, X: Tensor | None) -> np.ndarray:
+        return z.numpy().copy()
+
+    def standard_draws(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal(F.shape)
 
 
 class LogNormal(Gaussian):
     r"""`log observed ~ N(log outputs, sd²)`, so the outputs are the data's medians.
 
     The density is that of `observed`, not of its log, so its evidence compares with a
-    `Gaussian`'s. An output that is not positive has zero likelihood.
+    `Gaussian`'s. An output that is not positive has zero likelihood, except for a 0 where the truth
+    is known to lie below a limit.
 
     Args:
         observed: Positive data, of the outputs' shape. NaN is a missing value.
         sd: The standard deviation of the log: a number, an array, or a parameter's name.
-        cov: In place of `sd`, the `m x m` covariance of the logs.
-        output: The key of the simulator's dict that is compared with the data.
-        missing: A fill value, or a list of them, that marks missing data as NaN does.
+        **options: The other arguments of `Gaussian`, which act on the logs. There is no
+            `relative`, since these errors grow with the output already.
     """
 
-    def __init__(
-        self,
-        observed: Any,
-        sd: Any = None,
-        *,
-        cov: Any = None,
-        output: str | None = None,
-        missing: Any = None,
-    ) -> None:
-        super().__init__(observed, sd, cov=cov, output=output, missing=missing)
+    def __init__(self, observed: Any, sd: Any = None, **options: Any) -> None:
+        if options.get("relative") is not None:
+            raise ValueError(
+                "LogNormal takes no `relative`: its errors are in proportion to the output "
+                "already. For errors with a floor, use Gaussian(observed, sd, relative=...)."
+            )
+        super().__init__(observed, sd, **options)
         self.require("observed", self.observed, lambda a: a > 0, "positive, or NaN if missing")
         self._data = self._data.log()
         self._constant -= float(self._data.sum())
 
-    def log_prob(self, F: Tensor, X: Tensor | None) -> Tensor:
+    @property
+    def jacobian(self) -> Tensor:
+        return -self._data
+
+    def transform(self, F: Tensor) -> Tensor:
         # The floor keeps NaN out of the gradient, and the log on its fast path.
-        value = super().log_prob(F.clamp_min(torch.finfo(F.dtype).tiny).log(), X)
-        return value.masked_fill(F.amin(dim=-1) <= 0, -math.inf)
+        return F.clamp_min(torch.finfo(F.dtype).tiny).log()
+
+    def log_prob(self, F: Tensor, X: Tensor | None) -> Tensor:
+        lowest = (F if self._censored is None else F + self._slack().to(F)).amin(dim=-1)
+        return super().log_prob(F, X).masked_fill(lowest <= 0, -math.inf)
 
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
-        return np.exp(super().draw(F.clamp_min(0).log(), X, rng))
+        return np.exp(super().draw(F, X, rng))
 
     def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
-        return F <= 0, "a positive output"
+        return F + self._slack().numpy() <= 0, "a positive output"
+
+    def _slack(self) -> Tensor:
+        """How far below zero each output may be rounded."""
+        slack = torch.zeros_like(self._data)
+        if self._censored is not None:
+            places, sides = self._censored
+            slack[places[sides < 0]] = ROUNDING
+        return slack
 
 
-class StudentT(DataSet):
-    r"""`observed = outputs + sd * t`, with independent Student-t errors, which forgive outliers.
+class StudentT(ErrorModel):
+    r"""`observed = outputs + sd * t`, with Student-t errors, which forgive outliers.
 
     Args:
         observed: The data, of the outputs' shape. NaN is a missing value.
         sd: The scale, as in `scipy.stats.t`: a number, an array, or a parameter's name.
         df: The degrees of freedom, in the same forms.
-        output: The key of the simulator's dict that is compared with the data.
-        missing: A fill value, or a list of them, that marks missing data as NaN does.
+        relative, jitter, at, censored, output, missing: As for `Gaussian`.
+        correlation: As for `Gaussian`. What is new in each standardised residual is Student-t.
+        discrepancy, length: Refused, since only Gaussian errors let it be integrated out.
     """
 
     def __init__(
@@ -137,25 +194,55 @@ class StudentT(DataSet):
         sd: Any = None,
         df: Any = 4.0,
         *,
+        relative: Any = None,
+        jitter: Any = None,
+        correlation: Any = None,
+        discrepancy: Any = None,
+        length: Any = None,
+        at: Any = None,
+        censored: Any = None,
         output: str | None = None,
         missing: Any = None,
     ) -> None:
         super().__init__(observed, output, missing)
-        self.read_setting("sd", sd)
+        if discrepancy is not None or length is not None:
+            raise ValueError(
+                "StudentT takes no `discrepancy` or `length`: the process can be integrated out "
+                "only under Gaussian errors. Use Gaussian, or `correlation`."
+            )
+        errors = {"relative": relative, "jitter": jitter, "correlation": correlation}
+        self.read_errors(sd, errors | {"at": at, "censored": censored})
         self.read_setting("df", df)
 
-    def log_prob(self, F: Tensor, X: Tensor | None) -> Tensor:
-        sd, df = self.setting("sd", F, X), self.setting("df", F, X)
-        width, power = sd * df.sqrt(), (df + 1) / 2
-        constant = power.lgamma() - (df / 2).lgamma() - width.log() - math.log(math.pi) / 2
-        tails = ((F - self._data.to(F)) / width).square().log1p()
-        misfit = tails.sum(-1) * power[..., 0] if df.shape[-1] == 1 else tails @ power
-        value = F.shape[-1] * constant.mean(-1) - misfit
-        return value.masked_fill(~(width > 0).all(-1), -math.inf)
+    def log_pdf(self, z: Tensor, X: Tensor | None) -> Tensor:
+        df = self.setting("df", z, X)
+        power = (df + 1) / 2
+        constant = power.lgamma() - (df / 2).lgamma() - (math.pi * df).log() / 2
+        return torch.addcmul(constant, power, (z.square() / df).log1p(), value=-1)
 
-    def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
-        noise = rng.standard_t(self.setting("df", F, X).numpy(), F.shape)
-        return F.numpy() + self.setting("sd", F, X).numpy() * noise
+    def log_cdf(self, z: Tensor, X: Tensor | None, places: Tensor | None = None) -> Tensor:
+        df = self.setting("df", z, X)
+        df = df if places is None or df.shape[-1] == 1 else df[..., places]
+
+        def exact(df: Tensor, z: Tensor) -> Tensor:
+            # Torch has no incomplete beta function.
+            return z.new_tensor(
+                special.stdtr(*(t.double().numpy(force=True) for t in (df, z)))
+            ).log()
+
+        value = exact(df, z)
+        if z.requires_grad or df.requires_grad:
+            dz, ddf = (
+                DIFFERENCE * (1 + z.detach().double().abs()),
+                DIFFERENCE * df.detach().double(),
+            )
+            by_z = (exact(df, z + dz) - exact(df, z - dz)) / (2 * dz)
+            by_df = (exact(df + ddf, z.double()) - exact(df - ddf, z.double())) / (2 * ddf)
+            value = value + (by_z * (z - z.detach()) + by_df * (df - df.detach())).to(z)
+        return value
+
+    def standard_draws(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_t(self.setting("df", F, X).numpy(), F.shape)
 
 
 def _squares(errors: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -22,6 +21,7 @@ from sale_botorch.likelihoods.layout import (
     name_entry,
     same_order,
 )
+from sale_botorch.likelihoods.series import Series
 from sale_botorch.space.arrays import as_array
 
 
@@ -64,7 +64,7 @@ class DataSet(Likelihood):
         self.require("observed", self.observed, np.isfinite, "finite, or NaN if it is missing")
         self._data = torch.from_numpy(self.observed.ravel()[self.present])
         self._chosen = None if self.present.all() else torch.from_numpy(self.present.nonzero()[0])
-        # Positive settings such as `sd`: a parameter's name, or values for the data present.
+        # Settings such as `sd`: a parameter's name, or values for the data present.
         self._settings: dict[str, str | Tensor] = {}
 
     @abstractmethod
@@ -74,6 +74,18 @@ class DataSet(Likelihood):
     @abstractmethod
     def draw(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
         """New data for `n x k` outputs on the CPU, which belong to the data present."""
+
+    @abstractmethod
+    def pointwise(self, F: Tensor, X: Tensor | None) -> Tensor:
+        """The `n x k` terms of `log_prob`: each datum's, given those before it in `series`."""
+
+    @abstractmethod
+    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
+        """`n x k` residuals that are independent and standard normal if the law is right.
+
+        They are the quantile residuals of Dunn and Smyth (1996), which are random for a datum that
+        stands for a range of values.
+        """
 
     def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
         """Which of the `k` outputs of the data present the law forbids, and what it needs."""
@@ -160,7 +172,7 @@ class DataSet(Likelihood):
     def bind(self, names: Sequence[str] | None = None, outputs: Any = None) -> Self:
         bound = super().bind(names, outputs)
         if bound.names is not None:
-            bound.check(dict.fromkeys(bound.names, (0.0, math.inf)))
+            self._check_names(bound.names)
         if bound.layout is not None:
             bound._paired = bound._pair()
         return bound
@@ -188,19 +200,43 @@ class DataSet(Likelihood):
         return None if same else torch.from_numpy(columns.flatten())
 
     def check(self, bounds: Mapping[str, tuple[float, float]]) -> None:
-        for argument, name in self._settings.items():
-            if not isinstance(name, str):
-                continue
-            if name not in bounds:
-                raise ValueError(
-                    f"{self.kind} has {argument}={name!r}, but the parameters are {list(bounds)}. "
-                    "Add it to the bounds, or give a number."
-                )
-            if bounds[name][0] < 0 or bounds[name][1] <= 0:
+        self._check_names(list(bounds))
+        for argument, name in self.parameters.items():
+            if argument != "correlation" and not self._allows(argument, *bounds[name]):
                 raise ValueError(
                     f"{self.kind} has {argument}={name!r}, which must be positive, but its bounds "
                     f"are {bounds[name]}. Give it a lower bound of 0 or more."
                 )
+
+    def _allows(self, argument: str, low: float, high: float) -> bool:
+        # A part of the error that is only added to `sd` may be fixed at 0.
+        return low >= 0 and (high > 0 or argument in ("relative", "jitter", "discrepancy"))
+
+    def _check_names(self, names: Sequence[str]) -> None:
+        for argument, name in self.parameters.items():
+            if name not in names:
+                raise ValueError(
+                    f"{self.kind} has {argument}={name!r}, but the parameters are {list(names)}. "
+                    "Add it to the bounds, or give a number."
+                )
+
+    @property
+    def parameters(self) -> dict[str, str]:
+        """The name of the parameter behind each argument that is one."""
+        return {key: name for key, name in self._settings.items() if isinstance(name, str)}
+
+    def has(self, argument: str) -> bool:
+        """Whether a setting such as `jitter` was given."""
+        return argument in self._settings
+
+    @property
+    def series(self) -> Series:
+        """Which data are neighbours. By default a table's series run along its longest axis."""
+        index = np.arange(self.observed.size).reshape(self.observed.shape or 1)
+        axis = int(np.argmax(index.shape))
+        groups = np.broadcast_to(index.min(axis, keepdims=True), index.shape)
+        at = np.indices(index.shape, dtype=float)[axis]
+        return Series(at.ravel()[self.present], groups.ravel()[self.present])
 
     def read_array(self, name: str, value: Any) -> np.ndarray:
         """An argument with one number, or one for each datum, in the shape of `observed`."""
@@ -229,15 +265,22 @@ class DataSet(Likelihood):
                 f"{counted(self.observed.shape)}. Pass one number, or one for each."
             ) from None
 
-    def read_setting(self, name: str, value: Any) -> None:
-        """Take in a positive argument: a number, an array, or a parameter's name."""
+    def read_setting(self, name: str, value: Any, zero: bool = False) -> None:
+        """Take in an argument that is positive, or with `zero` at least 0."""
         if value is None:
             raise TypeError(f"{self.kind} needs {name}: a number, an array, or a parameter's name.")
+        expected = "at least 0 and finite" if zero else "positive and finite"
+        self.read_values(
+            name, value, lambda a: (a >= 0 if zero else a > 0) & (a < np.inf), expected
+        )
+
+    def read_values(self, name: str, value: Any, test: Any, expected: str) -> None:
+        """Take in a parameter's name, or a number or an array that must pass `test`."""
         if isinstance(value, str):
             self._settings[name] = self.arguments[name] = str(value)
             return
         array = self.read_array(name, value)
-        self.require(name, array, lambda a: (a > 0) & (a < np.inf), "positive and finite")
+        self.require(name, array, test, expected)
         values = array.ravel()[self.present]
         self._settings[name] = torch.from_numpy(values[:1] if np.ptp(values) == 0 else values)
 

@@ -9,11 +9,14 @@ import numpy as np
 
 from sale_botorch.likelihoods.base import Likelihood
 from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
-from sale_botorch.likelihoods.counts import Binomial, Poisson
+from sale_botorch.likelihoods.counts import Binomial, NegativeBinomial, Poisson
 from sale_botorch.likelihoods.dataset import DataSet
 from sale_botorch.likelihoods.labels import from_json
 
-KINDS = {kind.__name__: kind for kind in (Gaussian, LogNormal, StudentT, Poisson, Binomial)}
+KINDS = {
+    kind.__name__: kind
+    for kind in (Gaussian, LogNormal, StudentT, Poisson, NegativeBinomial, Binomial)
+}
 
 Recipe = list[dict[str, Any]]
 
