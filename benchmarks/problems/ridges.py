@@ -22,8 +22,8 @@ DRAWS_PER_PARAMETER, MOST_COMPONENTS = 25, 40
 # The mixture is refitted this many times, each to all the moves of all particles since the last.
 ADAPTATIONS, ADAPTATION_MOVES, ADAPTATION_THINNING = 8, 24, 4
 CHAINS, KEPT_PER_CHAIN = 64, 600
-# The chains double in length, and so in thinning, until they have converged.
-FIRST_THINNING, MOST_THINNING = 4, 64
+# Chains that have not converged only serve to refit the mixture, and longer ones follow.
+THINNINGS = (4, 8, 16, 32, 64, 128)
 SHORTEST_STEP = 0.15
 # Heavy tails carry the chains to the ends of a ridge that the mixture does not reach, and back.
 DEGREES_OF_FREEDOM = 8
@@ -177,17 +177,18 @@ def ridge_reference(problem: Problem, rng: np.random.Generator) -> Reference:
         states = walkers.run(mixture, ADAPTATION_MOVES, ADAPTATION_THINNING)
         mixture = _refit(mixture, np.concatenate(states), rng)
     walkers.keep(rng.choice(PARTICLES, CHAINS, replace=False))
-    thinning = FIRST_THINNING
-    chains = walkers.run(mixture, KEPT_PER_CHAIN * thinning, thinning)[..., :-1]
-    while (found := chain_diagnostics(chains))["r_hat"] > MAX_R_HAT or found["ess"] < MIN_ESS:
-        if thinning >= MOST_THINNING:
-            raise ValueError(
-                f"The reference of {problem.name} has not converged in "
-                f"{KEPT_PER_CHAIN * thinning:,} moves a chain: R-hat {found['r_hat']:.3f}, "
-                f"ESS {found['ess']:.0f}."
-            )
-        more = walkers.run(mixture, KEPT_PER_CHAIN * thinning, thinning)[..., :-1]
-        chains, thinning = np.concatenate([chains, more], axis=1)[:, ::2], 2 * thinning
+    for thinning in THINNINGS:
+        states = walkers.run(mixture, KEPT_PER_CHAIN * thinning, thinning)
+        chains = states[..., :-1]
+        found = chain_diagnostics(chains)
+        if found["r_hat"] < MAX_R_HAT and found["ess"] > MIN_ESS:
+            break
+        mixture = _refit(mixture, np.concatenate(states), rng)
+    else:
+        raise ValueError(
+            f"The reference of {problem.name} has not converged in {KEPT_PER_CHAIN * thinning:,} "
+            f"moves a chain: R-hat {found['r_hat']:.3f}, ESS {found['ess']:.0f}."
+        )
     X = mixture.draw(rng, EVIDENCE_DRAWS)
     log_evidence, error = log_mean_weight(problem.log_density_batch(X) - mixture.log_density(X))
     diagnostics: dict[str, str | float] = {

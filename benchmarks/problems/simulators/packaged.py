@@ -29,6 +29,9 @@ HYMOD_BOX = {
     "Ks": (0.001, 0.1),
     "Kq": (0.1, 0.99),
 }
+# Where three runs of differential evolution over the whole box all ended, for each model of errors.
+HYMOD_MODE = (195, 0.101, 0.44, 0.046, 0.525, 0.875)
+HYMOD_AR1_MODE = (106, 0.213, 0.323, 0.0035, 0.63, 0.8, 0.716, 0.93)
 # The first year only fills the stores. A millimetre a day on 1.783 square kilometres is this flow.
 WARM_UP, LITRES_PER_SECOND = 366, 1.783e6 / 86_400
 
@@ -89,10 +92,7 @@ def hymod() -> SimulatorProblem:
     def batched(F: np.ndarray, X: np.ndarray) -> np.ndarray:
         return normal_sum(observed, F, 10 ** X[:, 5:])
 
-    # spotpy's own guess, and the size of its residuals.
-    reference = partial(
-        mcmc_reference, start=[412.33, 0.1725, 0.8127, 0.0404, 0.5592, 1], sweeps=500
-    )
+    reference = partial(mcmc_reference, start=HYMOD_MODE, sweeps=500)
     return SimulatorProblem(
         "hymod",
         Problem("hymod", {**HYMOD_BOX, **scale}, composed(outputs, batched, 5), reference),
@@ -123,9 +123,10 @@ def hymod_ar1() -> SimulatorProblem:
         z, log_determinant = whitened(F, X)
         return normal_sum(z, 0, 1) - log_determinant
 
+    reference = partial(mcmc_reference, start=HYMOD_AR1_MODE, sweeps=500)
     return SimulatorProblem(
         "hymod_ar1",
-        Problem("hymod_ar1", HYMOD_BOX | errors, composed(outputs, batched, 5), ridge_reference),
+        Problem("hymod_ar1", HYMOD_BOX | errors, composed(outputs, batched, 5), reference),
         outputs,
         batched,
         residuals=lambda F, X: whitened(F, X)[0],

@@ -21,7 +21,8 @@ _FUNCTIONS = {
 TIME = sympy.Symbol("time")
 
 
-def _parse(text: str) -> sympy.Expr:
+def parse(text: str) -> sympy.Expr:
+    """A formula of SBML or PEtab."""
     # Without this, SymPy would read a name such as `gamma` or `S` as one of its own.
     names = {name: sympy.Symbol(name) for name in re.findall(r"\b[A-Za-z_]\w*", text)}
     return sympy.sympify(text, locals=names | _FUNCTIONS)
@@ -37,7 +38,7 @@ def _read(path: Path) -> tuple[Formulas, Formulas, Formulas, Formulas]:
         raise ValueError(f"{path.name} has events or rate rules, for which no code is generated.")
 
     def formula(element: libsbml.SBase) -> sympy.Expr:
-        return _parse(libsbml.formulaToL3String(element.getMath()))
+        return parse(libsbml.formulaToL3String(element.getMath()))
 
     symbol, number = sympy.Symbol, sympy.Float
     values = {symbol(p.id): number(p.getValue()) for p in model.getListOfParameters()}
@@ -70,7 +71,7 @@ def _assignments(targets: dict[str, sympy.Expr], names: Formulas) -> str:
     return "".join(f"    {target} = {sympy.ccode(value)};\n" for target, value in lines)
 
 
-def _observed_formulas(data: Table, observables: Table) -> list[str]:
+def observed_formulas(data: Table, observables: Table) -> list[str]:
     """Each measurement's formula, with its own parameters in place of the placeholders."""
     formulas = dict(zip(observables["observableId"], observables["observableFormula"], strict=True))
     found = []
@@ -102,7 +103,7 @@ def model_source(
     for i, name in enumerate(used):
         row = conditions["conditionId"].tolist().index(name)
         given = {
-            str(names[sympy.Symbol(column)]): _parse(str(cells[row]))
+            str(names[sympy.Symbol(column)]): parse(str(cells[row]))
             for column, cells in conditions.items()
             if column not in ("conditionId", "conditionName")
         }
@@ -110,10 +111,10 @@ def model_source(
     start += _assignments({str(names[y]): value for y, value in starts.items()}, names)
     slope = _assignments({f"f[{i}]": value for i, value in enumerate(slopes.values())}, names)
     entries = {f"J[{i}][{j}]": value for (i, j), value in jacobian.todok().items()}
-    texts, formula = np.unique(_observed_formulas(data, observables), return_inverse=True)
+    texts, formula = np.unique(observed_formulas(data, observables), return_inverse=True)
     observe = "".join(
         f"    if (formula == {i}) "
-        f"return {sympy.ccode(_parse(str(text)).xreplace(rules).xreplace(names))};\n"
+        f"return {sympy.ccode(parse(str(text)).xreplace(rules).xreplace(names))};\n"
         for i, text in enumerate(texts)
     )
     times = data["time"].astype(float)
