@@ -12,6 +12,8 @@ from benchmarks.problems import Problem
 SCORE_DRAWS = 4000
 # Methods are compared by the calls that they take to reach this.
 GOOD_TV = 0.05
+# A result that says `converged` with a larger distance has misled its user.
+WRONG_TV = 0.15
 # A marginal TV compares the masses in this many bins, which are equal under the reference.
 MARGINAL_BINS = 20
 

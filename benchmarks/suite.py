@@ -1,4 +1,4 @@
-"""The runs on log densities behind `docs/benchmarks.md`, a file a part. The same command resumes.
+"""The runs on log densities behind `results/README.md`, a file a part. The same command resumes.
 
 Example:
     python -m benchmarks.suite --jobs 2
@@ -20,7 +20,7 @@ SEEDS = (101, 102, 103, 104, 105)
 FEW_SEEDS = SEEDS[:3]
 # The evidence's error was scaled on seeds 101 to 205, so the verdict is checked on others.
 VERDICT_SEEDS = (511, 512, 513, 514, 515)
-ABLATION_SEEDS, HIDDEN_SEEDS, STEP_SEEDS = range(51, 66), range(51, 55), range(51, 81)
+ABLATION_SEEDS, HIDDEN_SEEDS = range(51, 66), range(51, 55)
 # Five seeds, but for a slow problem and for one where five did not tell.
 SEED_COUNTS = {"diamonds": 3, "time_series": 15}
 
@@ -84,8 +84,7 @@ ABLATED = {
     "paper_refresh": ("funnel4", "rosenbrock4"),
     "guard": ("eight_schools", "diamonds"),
 }
-# These parts cost calls where all is well, so they are judged by the runs that they save.
-SEARCHING_PARTS, STEP, STEP_CALLS = ("modes", "with_survey"), "step6_banana2", (120,)
+# The search for other modes costs calls where all is well, so it is judged by the runs it saves.
 HIDDEN_MODES, HIDDEN_CALLS = tuple(f"hidden_mode{dim}" for dim in (2, 3, 4, 5)), (25, 130)
 # (problem, calls, seeds): half of the paper's budgets on its simulated examples.
 SIMULATED = (("lotka_volterra", 460, FEW_SEEDS), ("random_field", 360, FEW_SEEDS))
@@ -129,10 +128,8 @@ def _paper() -> Iterator[Job]:
 
 
 def _ablation() -> Iterator[Job]:
-    for seed, name in product(HIDDEN_SEEDS, ("none", *SEARCHING_PARTS)):
+    for seed, name in product(HIDDEN_SEEDS, ("none", "modes")):
         yield from (Job(f"ablation_{name}", p, seed, HIDDEN_CALLS) for p in HIDDEN_MODES)
-    for seed, name in product(STEP_SEEDS, ("none", "rim")):
-        yield AwkwardJob(f"ablation_{name}", STEP, seed, STEP_CALLS)
     for seed, name in product(ABLATION_SEEDS, ("none", *ABLATED)):
         for problem in ABLATED.get(name, ABLATION_CALLS):
             kind = AwkwardJob if problem in AWKWARD else Job

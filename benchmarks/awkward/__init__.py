@@ -1,1 +1,1 @@
-"""Targets on which a smooth surrogate is confidently wrong. `docs/diagnostics.md` has the table."""
+"""Targets on which a smooth surrogate is confidently wrong. `results/README.md` has the table."""

@@ -9,14 +9,13 @@ from benchmarks.awkward.problems import PROBLEMS
 from benchmarks.markdown import table
 from benchmarks.methods import Snapshot, get_method
 from benchmarks.methods.sale import run_with_defaults
+from benchmarks.metrics import WRONG_TV
 from benchmarks.records import FAILED, experiment_file, hint_counts, middle, run_store
 from benchmarks.run import Job
 
 METHOD, RESULTS = "sale_defaults", experiment_file("awkward")
 # Tuning used seeds below 100, from 701 to 715, and above 1000.
 SEEDS = (721, 722, 723, 724, 725)
-# A run that says `converged` with a larger TV has misled its user.
-MISLEADING = 0.15
 
 
 class AwkwardJob(Job):
@@ -49,8 +48,8 @@ def awkward(path: Path = RESULTS) -> str:
         )
     header = ["Problem", "Calls", "TV", "Worst", "`tv_estimate`", "Converged", "Hints"]
     converged = [run["tv"] for run in every if run["converged"]]
-    typical, misled = median(run["tv"] for run in every), sum(tv > MISLEADING for tv in converged)
+    typical, misled = median(run["tv"] for run in every), sum(tv > WRONG_TV for tv in converged)
     return (
         f"{table(header, rows)}\nThe median TV of the {len(every)} runs is **{typical:.3f}**. Of "
-        f"the {len(converged)} that say `converged`, **{misled}** are above {MISLEADING}.\n"
+        f"the {len(converged)} that say `converged`, **{misled}** are above {WRONG_TV}.\n"
     )

@@ -18,7 +18,7 @@ Method = Callable[[Problem, int, list[int]], list[Snapshot]]
 # Each leaves one part out of `Config()`, or puts the paper's in its place.
 ABLATIONS = (
     *("none", "gain", "bend", "curves", "gap_noise", "climb", "paper_ur", "paper_refresh"),
-    *("guard", "with_survey", "modes", "rim"),
+    *("guard", "modes"),
 )
 # Imported on use, so that one method runs without the libraries of another.
 METHODS = {

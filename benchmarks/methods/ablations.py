@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from unittest import mock
 
 import sale_botorch as sale
 from benchmarks.methods import Method, Snapshot
@@ -11,7 +10,6 @@ from benchmarks.methods.sale import snapshot
 from benchmarks.problems import Problem
 from sale_botorch.generation import AnnealedObjective, CurvatureAllocation
 from sale_botorch.loop import ErrorStopping
-from sale_botorch.results import checks
 
 _OURS, _PAPERS = sale.Config(), sale.Config.paper()
 
@@ -51,10 +49,5 @@ climb = _policy(
 )
 paper_ur = _policy(calibration=_PAPERS.policy.calibration)
 paper_refresh = _with(refresh=_PAPERS.refresh)
-with_survey = _policy(calibration=replace(_OURS.policy.calibration, survey=0.3))
 modes = _with(stopping=ErrorStopping(reach=0))
 guard = _with(guard=None)
-# No setting leaves these checks out alone.
-rim = mock.patch.multiple(checks, _TIP_CALLS=0, _SIDE_CALLS=0, _FEW_CALLS=0)(
-    lambda *run: none(*run)
-)

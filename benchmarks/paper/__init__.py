@@ -1,1 +1,1 @@
-"""The paper's experiments. `docs/paper.md` describes them."""
+"""The paper's experiments. The `README.md` of this folder describes them."""

@@ -1,4 +1,4 @@
-"""Test problems by name. `docs/problems.md` describes each."""
+"""Test problems by name. `benchmarks/problems.md` describes each."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,7 +39,7 @@ _FROM_DATA: dict[str, Callable[[str | Path | None], Problem]] = {
     "lynx_hare": posteriordb.lynx_hare,
     "eight_schools": posteriordb.eight_schools,
     "diamonds": posteriordb.diamonds,
-    "bruno_whole": lambda data: petab.bruno_whole(data).scalar,
+    "bruno_whole": lambda data: petab.petab("bruno", data).scalar,
     "garch": posteriordb.garch,
     "garch_raises": lambda data: replace(posteriordb.garch(data), name="garch_raises", raises=True),
 }

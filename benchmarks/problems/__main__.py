@@ -3,8 +3,18 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.problems import PROBLEM_NAMES, get_problem
+from benchmarks.problems import PROBLEM_NAMES, Problem, get_problem
+from benchmarks.problems.base import no_reference
 from benchmarks.problems.simulators import SIMULATOR_NAMES, get_simulator
+from benchmarks.published import CASE_NAMES, get_case
+
+
+def _get(name: str, data_dir: Path | None) -> Problem:
+    if name in CASE_NAMES:
+        return get_case(name, data_dir).problem.scalar
+    if name in SIMULATOR_NAMES and name not in PROBLEM_NAMES:
+        return get_simulator(name, data_dir).scalar
+    return get_problem(name, data_dir)
 
 
 def main() -> None:
@@ -13,16 +23,15 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="default: all problems")
     parser.add_argument("--data", type=Path, help="third-party data (default: $SALE_DATA)")
     args = parser.parse_args()
-    only = [name for name in SIMULATOR_NAMES if name not in PROBLEM_NAMES]
+    names = args.names or (*CASE_NAMES, *PROBLEM_NAMES, *SIMULATOR_NAMES)
     try:
-        problems = [
-            get_simulator(name, args.data).scalar if name in only else get_problem(name, args.data)
-            for name in args.names or (*PROBLEM_NAMES, *only)
-        ]
+        problems = [_get(name, args.data) for name in names]
     except (FileNotFoundError, ValueError) as error:
         parser.error(str(error))
     print("| Problem | Reference | Draws | R-hat | ESS | Log evidence |\n" + "|---" * 6 + "|")
     for problem in {problem.name: problem for problem in problems}.values():
+        if problem.make_reference is no_reference:
+            continue
         truth = problem.truth
         found = truth.diagnostics
         mixing = f"{found['r_hat']:.3f} | {found['ess']:,.0f}" if "ess" in found else "|"

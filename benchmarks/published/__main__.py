@@ -11,17 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.commands import parser_for, positive, seed_range, single_threaded
-from benchmarks.files import RESULTS_DIR
 from benchmarks.published.cases import CASE_NAMES, DENSITY, get_case
-from benchmarks.published.runs import CHECKS, Settings, describe, run
-from benchmarks.store import Store
-
-RESULTS = RESULTS_DIR / "published.jsonl"
-
-
-def run_store(path: Path = RESULTS) -> Store:
-    """A file with a record for each problem, settings and seed."""
-    return Store(path, ("problem", "settings", "seed"))
+from benchmarks.published.runs import CHECKS, RESULTS, Settings, describe, run, run_store
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -2,17 +2,25 @@
 
 from collections import Counter
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import sale_botorch as sale
+from benchmarks.files import RESULTS_DIR
 from benchmarks.methods.meter import Meter
 from benchmarks.published.cases import Case
-from benchmarks.store import Record
+from benchmarks.store import Record, Store
 from sale_botorch.loop.stopping import ErrorStopping
 
 CHECKS = ("accuracy", "holdout", "residuals", "coverage", "tails", "modes", "sampler")
+RESULTS = RESULTS_DIR / "published.jsonl"
+
+
+def run_store(path: Path = RESULTS) -> Store:
+    """A file with a record for each problem, settings and seed."""
+    return Store(path, ("problem", "settings", "seed"))
 
 
 @dataclass(frozen=True)

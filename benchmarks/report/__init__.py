@@ -1,1 +1,1 @@
-"""Turns the result files into the tables and the figure of `docs/`."""
+"""Turns the result files into the tables and the figure of the Markdown pages."""

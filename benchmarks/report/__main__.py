@@ -1,22 +1,9 @@
-"""Rewrite the tables and the figure in `docs/` from the result files."""
+"""Rewrite the tables and the figure from the result files."""
 
-from pathlib import Path
+from benchmarks.files import RESULTS_DIR
+from benchmarks.report import curves
+from benchmarks.report.pages import current_pages
 
-from benchmarks.awkward.runs import awkward
-from benchmarks.markdown import fill
-from benchmarks.report import ablation, accuracy, curves, hosts, paper, simulators, speed
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-PAGES = {
-    "benchmarks.md": (*accuracy.TABLES, *ablation.TABLES, *simulators.TABLES, *hosts.TABLES),
-    "diagnostics.md": (awkward,),
-    "speed.md": speed.TABLES,
-    "paper.md": paper.TABLES,
-}
-
-for page, makers in PAGES.items():
-    tables = {make.__name__: make() for make in makers}
-    text = (DOCS / page).read_text(encoding="utf-8")
-    (DOCS / page).write_text(fill(text, tables), encoding="utf-8")
-curves.draw(DOCS / "figures" / "tv_against_calls.png")
+for page, text in current_pages().items():
+    page.write_text(text, encoding="utf-8")
+curves.draw(RESULTS_DIR / "tv_against_calls.png")

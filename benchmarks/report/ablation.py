@@ -44,20 +44,17 @@ def ablation() -> str:
 
 
 def searches() -> str:
-    """How often a run stops on a wrong posterior."""
-    cases = [
-        ("A hidden mode", name, suite.HIDDEN_MODES) for name in ("none", *suite.SEARCHING_PARTS)
-    ]
-    cases += [("A step in a banana", name, [suite.STEP]) for name in ("none", "rim")]
+    """How often a run stops without a hidden mode."""
     rows = []
-    for kind, name, problems in cases:
-        ends = [run[-1] for p in problems for run in runs("ablation", f"ablation_{name}", p)]
+    for name, label in (("none", "`Config()`"), ("modes", "`reach=0`")):
+        found = (runs("ablation", f"ablation_{name}", problem) for problem in suite.HIDDEN_MODES)
+        ends = [run[-1] for some in found for run in some]
         wrong = (
             share([e["converged"] and e["tv"] > limit for e in ends]) for limit in (0.08, 0.15)
         )
-        rows.append([kind, f"`{name}`", f"{middle(ends, 'calls'):.0f}", middle(ends), *wrong])
+        rows.append([label, f"{middle(ends, 'calls'):.0f}", middle(ends), *wrong])
     limits = "`converged` with TV over 0.08", "Over 0.15"
-    return table(["Posterior", "Change", "Calls", "TV", *limits], rows)
+    return table(["Settings", "Calls", "TV", *limits], rows)
 
 
 TABLES = (ablation, searches)

@@ -1,4 +1,4 @@
-"""The tables of `docs/benchmarks.md`."""
+"""The tables on log densities."""
 
 import math
 from statistics import geometric_mean
@@ -62,8 +62,8 @@ def robustness() -> str:
     return _by_budget("robustness", [*suite.ROBUSTNESS, *at_rivals, ("pyvbmc", noisy, None)])
 
 
-def _defaults(name: str, experiment: str = "defaults") -> list[Snapshot]:
-    return at(experiment, "sale_defaults", name)
+def _defaults(name: str) -> list[Snapshot]:
+    return at("defaults", "sale_defaults", name)
 
 
 def _converged(snapshots: list[Snapshot]) -> str:
@@ -95,25 +95,17 @@ def verdict() -> str:
 
 
 def defaults() -> str:
-    """`infer` left to stop by itself, beside the first release."""
-    rows, ratios, now, then = [], [], [], []
+    """`infer` left to stop by itself."""
+    rows, every = [], []
     for name in suite.UP_TO_SIX_PARAMETERS:
-        if not (found := _defaults(name)):
-            continue
-        first = _defaults(name, "defaults_89dff54")
-        calls = [middle(side, "calls") for side in (found, first)]
-        now += found
-        then += first
-        ratios.append(calls[0] / calls[1])
-        figures = middle(found), middle(first), _worst(found), middle(found, "tv_estimate")
-        counts = *map(round, calls), f"{ratios[-1]:.2f}"
-        rows.append([f"`{name}`", *counts, *figures, _converged(found), hint_counts(found)])
-    header = ["Calls", "89dff54", "Ratio", "TV", "89dff54", "Worst", "`tv_estimate`", "Converged"]
-    return (
-        f"{table(['Problem', *header, 'Hints'], rows)}\nGeometric mean of the ratio: "
-        f"**{geometric_mean(ratios or [math.nan]):.2f}**. The median TV of all {len(now)} runs is "
-        f"**{middle(now):.3f}**, against {middle(then):.3f}.\n"
-    )
+        if found := _defaults(name):
+            every += found
+            figures = middle(found), _worst(found), middle(found, "tv_estimate")
+            calls = round(middle(found, "calls"))
+            rows.append([f"`{name}`", calls, *figures, _converged(found), hint_counts(found)])
+    header = ["Problem", "Calls", "TV", "Worst", "`tv_estimate`", "Converged", "Hints"]
+    overall = f"The median TV of all {len(every)} runs is **{middle(every):.3f}**."
+    return f"{table(header, rows)}\n{overall}\n"
 
 
 def larger() -> str:

@@ -1,4 +1,4 @@
-"""The tables of `docs/paper.md`."""
+"""The tables of `benchmarks/paper/README.md`."""
 
 from benchmarks.paper.claims import claims_table
 from benchmarks.paper.tasks import RESULTS_DIR

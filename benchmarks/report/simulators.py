@@ -1,4 +1,4 @@
-"""The tables on simulators in `docs/benchmarks.md`."""
+"""The tables on simulators."""
 
 import math
 from dataclasses import dataclass
@@ -6,19 +6,18 @@ from statistics import geometric_mean, median_high
 
 from benchmarks.markdown import share, table
 from benchmarks.methods import Snapshot
-from benchmarks.metrics import GOOD_TV
+from benchmarks.metrics import GOOD_TV, WRONG_TV
 from benchmarks.problems.simulators import SIMULATOR_NAMES
 from benchmarks.records import FAILED, middle, run_store, runs
-from benchmarks.simulators.calls import AIMS
 from benchmarks.simulators.parts import PARTS, RIVAL_RUNS, part_file
 
 FORMS = {"batched": "`Batched`", "built_in": "built-in"}
 # Its outputs hold nothing that its log density does not, so it can gain nothing.
 CONTROL = "rough_quartic"
-WRONG_TV, LOST_TV, MOST_MEAN_ERROR = 0.15, 0.5, 0.2
+LOST_TV, MOST_MEAN_ERROR = 0.5, 0.2
 
 
-def _runs(part: str, problem: str) -> list[list[Snapshot]]:
+def simulator_runs(part: str, problem: str) -> list[list[Snapshot]]:
     """Each seed's snapshots. A run that raised has one, with no calls and a TV of 1."""
     if part == "pyvbmc" and problem in RIVAL_RUNS:
         return runs("pyvbmc", "pyvbmc", RIVAL_RUNS[problem])
@@ -26,7 +25,7 @@ def _runs(part: str, problem: str) -> list[list[Snapshot]]:
     return [record["snapshots"] or [FAILED | {"calls": None}] for record in records]
 
 
-def _end(run: list[Snapshot]) -> Snapshot:
+def end_of(run: list[Snapshot]) -> Snapshot:
     """Where a run stopped by itself, or else where it was cut off."""
     return next((s for s in run if s.get("stopped")), run[-1])
 
@@ -55,7 +54,7 @@ class Reach:
 
 
 def _reach_cell(part: str, problem: str) -> str | None:
-    if not (found := _runs(part, problem)):
+    if not (found := simulator_runs(part, problem)):
         return None
     reach, ends = Reach.of(found), [run[-1] for run in found]
     if reach.reached:
@@ -73,7 +72,7 @@ def simulator_calls() -> str:
     """The calls to a good TV, by method."""
     rows, ratios, unknown = [], {}, []
     for name in SIMULATOR_NAMES:
-        ours, scalar = (Reach.of(_runs(part, name)) for part in ("batched", "scalar"))
+        ours, scalar = (Reach.of(simulator_runs(part, name)) for part in ("batched", "scalar"))
         ratio = None
         if ours.calls and scalar.calls and (ours.reached or scalar.reached):
             ratios[name] = ours.calls / scalar.calls
@@ -94,25 +93,12 @@ def simulator_calls() -> str:
     )
 
 
-def simulator_aims() -> str:
-    """The TV at a fixed number of calls."""
-    rows = []
-    for name, (calls, aim) in AIMS.items():
-        row: list[object] = [f"`{name}`", calls, f"{aim:.2f}"]
-        for part in FORMS:
-            found = [s for run in _runs(part, name) for s in run if s["calls"] in (calls, None)]
-            worst = max((s["tv"] for s in found), default=None)
-            row.append(f"{middle(found):.3f}, {worst:.3f} ({len(found)})" if found else None)
-        rows.append(row)
-    return table(["Problem", "Calls", "Aim", "`Batched`", "Built-in"], rows)
-
-
 def simulator_defaults() -> str:
     """Runs left to stop by themselves."""
     rows = []
     for name in SIMULATOR_NAMES:
         for part, label in FORMS.items():
-            if ends := [_end(run) for run in _runs(part, name)]:
+            if ends := [end_of(run) for run in simulator_runs(part, name)]:
                 figures = middle(ends), max(s["tv"] for s in ends), middle(ends, "tv_estimate")
                 converged = sum(s["converged"] and s["stopped"] for s in ends)
                 costs = f"{converged} of {len(ends)}", _count(ends, "cpu_seconds")
@@ -123,8 +109,10 @@ def simulator_defaults() -> str:
 
 def simulator_verdict() -> str:
     """Whether the error estimates can be believed, along the runs and where they end."""
-    found = [run for part in FORMS for name in SIMULATOR_NAMES for run in _runs(part, name)]
-    samples = [_end(run) for run in found], [s for run in found for s in run]
+    found = [
+        run for part in FORMS for name in SIMULATOR_NAMES for run in simulator_runs(part, name)
+    ]
+    samples = [end_of(run) for run in found], [s for run in found for s in run]
 
     def honest(snapshots: list[Snapshot], highest: float) -> list[bool]:
         rough = [s for s in snapshots if GOOD_TV < s["tv"] <= highest]
@@ -144,25 +132,21 @@ def simulator_verdict() -> str:
 
 
 def simulator_switches() -> str:
-    """Outputs that are not smooth, with the search for jumps and without."""
+    """Outputs that are not smooth."""
     rows = []
     for name in PARTS["switches"].problems:
-        found = _runs("switches", name)
-        row: list[object] = [f"`{name}`"]
-        for ends in ([run[index] for run in found] for index in (0, -1)):
-            misled = sum(s["converged"] and s["tv"] > WRONG_TV for s in ends)
-            converged = f"{sum(s['converged'] for s in ends)} of {len(ends)}"
-            row += [_count(ends), middle(ends), converged, misled]
-        rows.append(row)
-    header = ["TV", "Converged", f"With TV over {WRONG_TV}"]
-    return table(["Outputs", "Calls", *header, "Calls at `reach=0`", *header], rows)
+        ends = [run[-1] for run in simulator_runs("switches", name)]
+        misled = sum(s["converged"] and s["tv"] > WRONG_TV for s in ends)
+        converged = f"{sum(s['converged'] for s in ends)} of {len(ends)}"
+        rows.append([f"`{name}`", _count(ends), middle(ends), converged, misled])
+    return table(["Outputs", "Calls", "TV", "Converged", f"With TV over {WRONG_TV}"], rows)
 
 
 def simulator_shift() -> str:
     """Stored calls under shifted data."""
     rows = []
     for name in PARTS["shift"].problems:
-        if ends := [run[-1] for run in _runs("shift", name)]:
+        if ends := [run[-1] for run in simulator_runs("shift", name)]:
             errors = [s.get("mean_error", math.inf) for s in ends]
             close = share([error <= MOST_MEAN_ERROR for error in errors])
             warned = share([not s.get("far_converged", True) for s in ends])
@@ -177,13 +161,15 @@ def simulator_costs() -> str:
     """Our CPU time beside CAMB's, and its growth with the outputs."""
     camb = []
     for part, label in FORMS.items():
-        if ends := [s for run in _runs(part, "planck") for s in run if "simulator_seconds" in s]:
+        if ends := [
+            s for run in simulator_runs(part, "planck") for s in run if "simulator_seconds" in s
+        ]:
             ratios = [{"ratio": s["cpu_seconds"] / s["simulator_seconds"]} for s in ends]
             seconds = (_count(ends, key) for key in ("cpu_seconds", "simulator_seconds"))
             camb.append([label, _count(ends), *seconds, middle(ratios, "ratio"), len(ends)])
     sizes = []
     for size in PARTS["scaling"].problems:
-        ends = [run[-1] for run in _runs("scaling", size)]
+        ends = [run[-1] for run in simulator_runs("scaling", size)]
         keys = ("calls", "cpu_seconds", "start_mb", "peak_mb")
         sizes.append([f"{int(size):,}", *(_count(ends, key) for key in keys), len(ends)])
     return (
@@ -199,12 +185,12 @@ def simulator_sigkill() -> str:
     rows = [
         [f"`{name}`", *map(run[-1].get, keys)]
         for name in PARTS["sigkill"].problems
-        for run in _runs("sigkill", name)
+        for run in simulator_runs("sigkill", name)
     ]
     return table(["Problem", "Calls", "Kills", "Lost", "Repeated", "Same points"], rows)
 
 
 TABLES = (
-    *(simulator_calls, simulator_aims, simulator_defaults, simulator_verdict),
+    *(simulator_calls, simulator_defaults, simulator_verdict),
     *(simulator_switches, simulator_shift, simulator_costs, simulator_sigkill),
 )

@@ -1,4 +1,4 @@
-"""The tables of `docs/speed.md`."""
+"""The tables of `benchmarks/speed.md`."""
 
 import math
 from statistics import geometric_mean
@@ -49,20 +49,6 @@ def scaling() -> str:
     return table(["Size", "Time", "Growth", "Peak memory so far (MB)"], rows)
 
 
-def draws() -> str:
-    """100,000 draws, beside the first release's."""
-    rows = [
-        [
-            f"`{name}`",
-            f"{row['other']:.2f}",
-            f"{row['ours']:.2f}",
-            f"{row['other'] / row['ours']:.1f}",
-        ]
-        for name, row in recorded("draws").items()
-    ]
-    return table(["Problem", "89dff54 (s)", "Now (s)", "Gain"], rows)
-
-
 def threads() -> str:
     """One thread against torch's default."""
     rows = [
@@ -83,4 +69,4 @@ def paper_times() -> str:
     return table(["Problem", "Calls", *header], rows)
 
 
-TABLES = (whole_runs, draws, samplers, scaling, threads, paper_times)
+TABLES = (whole_runs, samplers, scaling, threads, paper_times)

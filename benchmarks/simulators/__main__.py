@@ -1,4 +1,4 @@
-"""Every run behind the tables on simulators in `docs/benchmarks.md`. The same command resumes.
+"""Every run behind the tables on simulators in `results/README.md`. The same command resumes.
 
 Example:
     python -m benchmarks.simulators --parts batched scalar --problems ridge --seeds 101 --jobs 2

@@ -18,14 +18,6 @@ from benchmarks.problems.simulators.forms import Form
 # The counts at which a run is scored, each about a quarter above the last.
 LADDER = (10, 12, 15, 20, 25, 30, 40, 50, 60, 80, 100, 130, 150, 200, 240, 300, 400, 500, 650, 800)
 MOST_CALLS, MOST_COSTLY_CALLS, MOST_SCALAR_CALLS = 400, 80, 800
-# The calls at which a problem's TV is reported, and the TV that we aim at there.
-AIMS = {
-    "lynx_hare": (50, 0.05),
-    "bus": (100, 0.08),
-    "bruno": (130, 0.06),
-    "groundwater": (240, 0.12),
-    "rough_quartic": (150, 0.08),
-}
 
 
 def _snapshot(form: Form, seed: int, meter: Meter, make: Callable[[], sale.Result]) -> Snapshot:
@@ -50,13 +42,13 @@ def _reached(snapshots: list[Snapshot]) -> bool:
 def follow(
     problem: SimulatorProblem, seed: int, *, built_in: bool = False, stops: bool = True
 ) -> list[Snapshot]:
-    """One run with all defaults, scored on the ladder until it is good, and at its aim's calls.
+    """One run with all defaults, scored on the ladder until it is good.
 
     With `stops`, it is also scored where it would stop, and that snapshot is marked `stopped`.
     The built-in form is not scored on the ladder.
     """
     form, snapshots = Form(problem, built_in), []
-    meter, aim = Meter(form.simulate), AIMS.get(problem.name, (0,))[0]
+    meter = Meter(form.simulate)
     most = MOST_COSTLY_CALLS if problem.costly else MOST_CALLS
     run = sale.SALE(
         **form.arguments, likelihood=form.likelihood(), nuisance=form.nuisance, seed=seed
@@ -64,11 +56,11 @@ def follow(
     simulated, climbing = problem.scalar.dim - len(form.nuisance), not built_in
     # Fewer calls than this are the initial design.
     ladder = [calls for calls in LADDER if calls >= 2 * simulated + 4]
-    while meter.calls < most and (stops or climbing or meter.calls < aim):
+    while meter.calls < most and (stops or climbing):
         X = run.ask()
         run.tell(X, outputs=[meter(X[0, :simulated].numpy())])
         stopped = stops and run.settled
-        if stopped or meter.calls in (aim, most) or (climbing and meter.calls in ladder):
+        if stopped or meter.calls == most or (climbing and meter.calls in ladder):
             snapshots.append(_snapshot(form, seed, meter, run.result) | {"stopped": stopped})
             stops, climbing = stops and not stopped, climbing and not _reached(snapshots)
     return snapshots

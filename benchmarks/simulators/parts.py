@@ -42,7 +42,7 @@ PARTS = {
     "built_in": Part(calls.built_in, SIMULATOR_NAMES),
     "shift": Part(checks.shifted, ("bruno", "impedance")),
     "scaling": Part(checks.scaling, ("1000", "10000"), SEEDS[:1], own=True),
-    "switches": Part(switches.with_and_without, switches.KINDS, tuple(range(101, 111)), own=True),
+    "switches": Part(switches.with_defaults, switches.KINDS, tuple(range(101, 111)), own=True),
     "sigkill": Part(checks.killed, ("ridge",), SEEDS[:2]),
     "scalar": Part(calls.scalar, CHEAP),
     "least_squares": Part(by_hand.least_squares_laplace, SIMULATOR_NAMES),

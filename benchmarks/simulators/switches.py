@@ -6,7 +6,6 @@ import numpy as np
 
 import sale_botorch as sale
 from benchmarks.methods import Snapshot
-from sale_botorch.loop import ErrorStopping
 
 KINDS = ("smooth", "jump", "small_jump", "kink", "crash")
 BOX = {"rate": (0.1, 5), "start": (0, 2)}
@@ -47,13 +46,9 @@ class Switch:
         return float(np.abs(p / p.sum() - q / q.sum()).sum() / 2)
 
 
-def with_and_without(kind: str, seed: int) -> list[Snapshot]:
-    """A run with all defaults, and one that does not look past its posterior."""
-    problem, snapshots = Switch(kind, seed), []
-    for config in (sale.Config(), sale.Config(stopping=ErrorStopping(reach=0))):
-        result = sale.infer(
-            problem.simulator, BOX, budget=BUDGET, config=config, seed=seed, progress=False
-        )
-        figures = {"converged": result.converged, "tv_estimate": result.tv_estimate}
-        snapshots.append({"calls": len(result.X), "tv": problem.tv(result)} | figures)
-    return snapshots
+def with_defaults(kind: str, seed: int) -> list[Snapshot]:
+    """A run with all defaults but the budget."""
+    problem = Switch(kind, seed)
+    result = sale.infer(problem.simulator, BOX, budget=BUDGET, seed=seed, progress=False)
+    figures = {"converged": result.converged, "tv_estimate": result.tv_estimate}
+    return [{"calls": len(result.X), "tv": problem.tv(result)} | figures]

@@ -1,1 +1,1 @@
-"""Time and memory, always as ratios within one run. `docs/speed.md` holds the figures."""
+"""Time and memory, always as ratios within one run. `benchmarks/speed.md` holds the figures."""

@@ -19,9 +19,9 @@ from sale_botorch import Config
 from sale_botorch.generation import SearchRegion
 from sale_botorch.models import LogDensityGP, PaperGP
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
 from sale_botorch.models.frozen import FrozenGP
 from sale_botorch.models.paths import PathBasis
+from sale_botorch.models.scalar.freezing import freeze
 from sale_botorch.sampling import ESA
 from sale_botorch.sampling.esa import run_esa, start_esa
 from sale_botorch.sampling.ssmcmc import run_ssmcmc

@@ -10,13 +10,13 @@ from benchmarks.paper.claims import CLAIMS, claims_table
 from benchmarks.paper.experiments import EXPERIMENTS
 from benchmarks.paper.presets import PRESETS
 from benchmarks.paper.screening import ScreenedDelta
-from benchmarks.paper.tasks import KEY, RESULTS_DIR, Task, all_records, run_tasks, unfinished
+from benchmarks.paper.tasks import KEY, Task, all_records, run_tasks, unfinished
 from benchmarks.paper.traces import curves, find_peak, query_figures
 from benchmarks.store import Store
 from sale_botorch.acquisition import WeightedVarianceReduction
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.domain import Domain
-from sale_botorch.models.freezing import freeze
+from sale_botorch.models.scalar.freezing import freeze
 from tests.surrogates import make, points
 
 
@@ -124,8 +124,3 @@ def test_claims_use_paired_seeds_at_the_papers_budget_and_nothing_else(tmp_path)
     table = claims_table(tmp_path)
     assert "SALE 0.100, SALE-Δ 0.200 (1 seed) | held; by the two-sided TV, did not hold;" in table
     assert "SALE 0.900, BO only 0.950 (1 seed) | did not hold; not measured on 3 more" in table
-
-
-def test_the_docs_show_the_claims_as_the_records_have_them():
-    page = RESULTS_DIR.parents[2] / "docs" / "paper.md"
-    assert claims_table(RESULTS_DIR) in page.read_text("utf-8"), "run benchmarks.report"

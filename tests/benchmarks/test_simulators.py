@@ -32,6 +32,8 @@ from benchmarks.simulators.checks import data_shift
 def problem(request):
     """Every problem but `planck`, whose stand-in takes minutes of CAMB."""
     name = request.param
+    if name == "bruno":
+        pytest.importorskip("libsbml")
     return get_simulator(
         name, None if name in SELF_CONTAINED else request.getfixturevalue("data_dir")
     )
@@ -170,10 +172,10 @@ def test_the_table_gives_bounds_for_runs_that_never_got_there(tmp_path, monkeypa
     add("scalar", "ridge", {100: 0.2, 120: 0.03})
     add("batched", "orbit", {32: 0.02})
     add("scalar", "orbit", {800: 0.4}, {100: 0.01})
-    add("batched", "boehm", {400: 0.9})
-    add("scalar", "boehm", {800: 1.0})
+    add("batched", "epidemic", {400: 0.9})
+    add("scalar", "epidemic", {800: 1.0})
     table = report.simulator_calls()
     assert "| `ridge` | 30 (3) | 120 (1) | - | - | 0.25 |" in table
     assert "| `orbit` | 32 (1) | > 800: TV 0.21 (2) | - | - | < 0.04 |" in table
-    assert "| `boehm` | > 400: TV 0.90 (1) | > 800: TV 1.00 (1) | - | - | - |" in table
+    assert "| `epidemic` | > 400: TV 0.90 (1) | > 800: TV 1.00 (1) | - | - | - |" in table
     assert "**0.10** over 2 problems" in table

@@ -1,7 +1,6 @@
 """Test problems that are split into a simulator and a likelihood. See `benchmarks/problems.md`."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 from benchmarks.problems.simulators import awkward, groundwater, held_out, measured, petab
@@ -12,8 +11,6 @@ _FROM_DATA: dict[str, Callable[[str | Path | None], SimulatorProblem]] = {
     "lynx_hare": measured.lynx_hare,
     "bus": measured.bus,
     "bruno": petab.bruno,
-    "bruno_whole": petab.bruno_whole,
-    "boehm": partial(petab.petab, "boehm"),
 }
 SELF_CONTAINED: dict[str, Callable[[], SimulatorProblem]] = {
     "epidemic": awkward.epidemic,

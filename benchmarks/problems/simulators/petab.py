@@ -31,7 +31,7 @@ MODELS = {
 # A two-decade box is centred up to this many decades from the published fit.
 MOST_SHIFT = 0.6
 # The problems whose reference by tempering takes a few minutes at most.
-TEMPERED = ("rahman_2dec", "boehm", "boehm_2dec", "sneyd_2dec")
+TEMPERED = ("rahman_2dec", "boehm", "sneyd_2dec")
 
 
 def read_table(data_dir: str | Path | None, model: str, table: str) -> dict[str, np.ndarray]:
@@ -155,13 +155,8 @@ def petab(key: str, data_dir: str | Path | None, two_decades: bool = False) -> S
     )
 
 
-def bruno_whole(data_dir: str | Path | None) -> SimulatorProblem:
-    """Carotenoid cleavage in six experiments: 13 parameters over eight decades each."""
-    return replace(petab("bruno", data_dir), name="bruno_whole")
-
-
 def bruno(data_dir: str | Path | None) -> SimulatorProblem:
-    """The same, started within a decade of each nominal value, rounded."""
+    """Bruno's whole box, started within a decade of each nominal value, rounded."""
     _, nominal = read_parameters(data_dir, MODELS["bruno"])
     plausible = {name: (round(x) - 1.0, round(x) + 1.0) for name, x in nominal.items()}
     return replace(petab("bruno", data_dir), plausible=plausible)
