@@ -1,24 +1,31 @@
-"""Writes that survive a crash, and a lock that does not."""
+"""Writes that survive a crash."""
 
-import errno
 import os
 import sys
 import time
-import warnings
-import weakref
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-if sys.platform == "win32":
-    import msvcrt
-else:
+from sale_botorch.storage.lock import Lock as Lock
+
+if sys.platform == "darwin":
     import fcntl
 
 # Windows refuses to replace a file while a reader has it open, which lasts only a moment.
 REPLACE_ATTEMPTS, REPLACE_PAUSE = 100, 0.05
-HELD = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make an error name `path`. That of a write to a full disk names no file by itself."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is not None and error.filename is None:
+            error.filename = str(path)
+        raise
 
 
 def sync(file: IO[bytes]) -> None:
@@ -44,9 +51,15 @@ def sync_folder(folder: Path) -> None:
 def replace_file(path: Path, content: bytes | Iterable[bytes]) -> None:
     """Write `path` so that a reader, or a crash, finds the old content or the new."""
     partial = path.with_name(path.name + ".partial")
-    with open(partial, "wb") as file:
-        file.writelines([content] if isinstance(content, bytes) else content)
-        sync(file)
+    try:
+        with naming(path), open(partial, "wb") as file:
+            file.writelines([content] if isinstance(content, bytes) else content)
+            sync(file)
+    except OSError:
+        # What was written holds the room that the log needs.
+        with suppress(OSError):
+            partial.unlink()
+        raise
     for attempts_left in reversed(range(REPLACE_ATTEMPTS)):
         try:
             os.replace(partial, path)
@@ -56,42 +69,3 @@ def replace_file(path: Path, content: bytes | Iterable[bytes]) -> None:
                 raise
             time.sleep(REPLACE_PAUSE)
     sync_folder(path.parent)
-
-
-class Lock:
-    """The sole right to write a folder. The operating system ends it with the process."""
-
-    def __init__(self, path: Path) -> None:
-        file = open(path, "ab", buffering=0)  # noqa: SIM115 (open for as long as the lock is held)
-        self.release = weakref.finalize(self, file.close)
-        _LOCKS.add(self)
-        try:
-            if sys.platform == "win32":
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in HELD:
-                self.release()
-                raise RuntimeError(
-                    f"The checkpoint {path.parent} is locked: another run is writing to it. Stop "
-                    "that job or close() that SALE, use another folder, or read with SALE.load."
-                ) from None
-            warnings.warn(
-                f"The file system of {path.parent} has no locks ({error.strerror}). Make sure "
-                "that only one job at a time uses this checkpoint.",
-                stacklevel=2,
-            )
-
-
-_LOCKS: weakref.WeakSet[Lock] = weakref.WeakSet()
-
-
-def _drop_inherited_locks() -> None:
-    # A forked worker shares the lock, and would keep it after its parent was killed.
-    for lock in list(_LOCKS):
-        lock.release()
-
-
-if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_drop_inherited_locks)
