@@ -92,8 +92,8 @@ class Evaluator(ABC):
         for call in self.calls:
             call.future.cancel()
 
-    def _read(self, call: Call, seconds: float) -> Outcome:
-        """The outcome of a call whose future is done."""
+    def _read(self, call: Call, seconds: float) -> Outcome | None:
+        """The outcome of a call whose future is done, or None if it has been sent again."""
         try:
             return _read_report(call.future.result())
         except Exception as error:
@@ -108,7 +108,7 @@ def failed(error: BaseException, causes: str, seconds: float) -> Outcome:
     cause, fault = f"{type(error).__name__}: {error}", fault_of(error, causes)
     if isinstance(error, SystemExit):
         # If the run has to raise this, it must not look like a clean end of the script.
-        ending, error = error, RuntimeError(f"log_density called sys.exit({error.code!r}).")
+        ending, error = error, RuntimeError(f"The function called sys.exit({error.code!r}).")
         error.__cause__ = ending
     return Outcome(None, seconds, cause, error, fault)
 
@@ -125,7 +125,7 @@ def _read_report(report: dict[str, Any]) -> Outcome:
     raised.add_note(f"In the worker:\n{report['traceback']}")
     if NESTED_POOL_TEXT.search(report["causes"]):
         raised.add_note(
-            "If log_density starts a pool of its own, define what that pool runs at the top level "
+            "If the function starts a pool of its own, define what that pool runs at the top level "
             "of a module that can be imported, and not in the script or notebook."
         )
     fault = Fault.SIGNAL if report["signalled"] else fault_of(raised, report["causes"])

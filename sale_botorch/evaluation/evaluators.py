@@ -8,7 +8,8 @@ from typing import Any
 from sale_botorch._checks import check_callable, check_integer, read_number
 from sale_botorch.evaluation import worker
 from sale_botorch.evaluation.calls import Call, Evaluator, Outcome, failed
-from sale_botorch.evaluation.executors import OnDask, OnExecutor
+from sale_botorch.evaluation.dask_cluster import OnDask
+from sale_botorch.evaluation.executors import OnExecutor
 from sale_botorch.evaluation.local import LocalWorkers
 from sale_botorch.loop.record import Query
 

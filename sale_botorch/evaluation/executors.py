@@ -1,4 +1,4 @@
-"""The user's own executor or Dask cluster. It is never shut down, and cannot end a call."""
+"""The user's own executor. It is never shut down, and cannot end a call."""
 
 import math
 import pickle
@@ -12,14 +12,12 @@ from typing import Any
 
 from sale_botorch._extras import require
 from sale_botorch.evaluation import worker
-from sale_botorch.evaluation.calls import POLL_SECONDS, Call, Evaluator, Outcome
+from sale_botorch.evaluation.calls import Call, Evaluator, Outcome
 from sale_botorch.evaluation.outages import Fault, Outage
 from sale_botorch.loop.record import Query
 
 # How long to wait when calls that timed out hold every worker: in timeouts, and at least seconds.
 STUCK_TIMEOUTS, STUCK_SECONDS = 10, 60
-# Dask's scheduler is asked which calls are running this many times in a timeout.
-DASK_LOOKS = 20
 
 
 class OnExecutor(Evaluator):
@@ -43,7 +41,7 @@ class OnExecutor(Evaluator):
         try:
             self._send(call, argument)
         except Exception as error:
-            call.outcome = _outage(error)
+            call.outcome = outage(error)
         self.calls.append(call)
 
     def has_room(self) -> bool:
@@ -70,7 +68,7 @@ class OnExecutor(Evaluator):
             # By name where possible: a forked pool has the script's tables already.
             with suppress(Exception):
                 return worker.call_copy, uuid.uuid4().hex, pickle.dumps(self.function)
-        return worker.call_copy, uuid.uuid4().hex, _by_value(self.function)
+        return worker.call_copy, uuid.uuid4().hex, pickled_by_value(self.function)
 
     def _send(self, call: Call, argument: Any) -> None:
         if self._in_processes and self.timeout is not None:
@@ -103,72 +101,20 @@ class OnExecutor(Evaluator):
                 "cannot end a running call. Use workers= alone, or a time limit in log_density."
             )
 
-    def _read(self, call: Call, seconds: float) -> Outcome:
+    def _read(self, call: Call, seconds: float) -> Outcome | None:
         if call.future.cancelled():
-            return _outage("it cancelled a call")
+            return outage("it cancelled a call")
         if isinstance(error := call.future.exception(), BrokenExecutor):
             # Every call in flight gets this error, whichever of them ended its process.
-            return replace(_outage(error), died=True)
-        if type(error).__name__ == "KilledWorker":
-            return Outcome(None, seconds, "worker died (KilledWorker)", error, died=True)
+            return replace(outage(error), died=True)
         return super()._read(call, seconds)
 
     def _give_up(self, call: Call) -> None:
         self._abandoned.append(call.future)
 
 
-class OnDask(OnExecutor):
-    """The executor of a Dask `Client`."""
-
-    _last_look = -math.inf
-
-    def finished(self, block: bool) -> list[Call]:
-        if (status := self._pool._client.status) in ("closing", "closed"):
-            # Its futures may then never end.
-            for call in self.calls:
-                if call.outcome is None and not call.future.done():
-                    call.outcome = _outage(f"the Dask client is {status}")
-        return super().finished(block)
-
-    def _pack(self) -> tuple[Any, ...]:
-        return worker.by_value(worker.call_copy), uuid.uuid4().hex, _by_value(self.function)
-
-    def _send(self, call: Call, argument: Any) -> None:
-        # With a key of its own, a repeated argument is not answered from Dask's cache.
-        call.place = f"log_density-{uuid.uuid4().hex}"
-        call.future = self._pool.submit(*self._task, argument, key=call.place)
-
-    def _size(self) -> float:
-        try:
-            return sum(self._pool._client.nthreads().values())
-        except Exception:  # The calls themselves report a scheduler that is gone.
-            return math.inf
-
-    def _start_clocks(self, patience: float) -> None:
-        def running(keys: list[str], dask_scheduler: Any) -> list[str]:
-            # Heartbeats say what a worker executes. They stop if a call holds the interpreter.
-            return [
-                key
-                for key in keys
-                if (place := getattr(task := dask_scheduler.tasks.get(key), "processing_on", None))
-                and (task in place.executing or len(place.processing) <= place.nthreads)
-            ]
-
-        assert self.timeout is not None
-        if time.monotonic() < self._last_look + max(POLL_SECONDS, self.timeout / DASK_LOOKS):
-            return
-        keys = []
-        with suppress(Exception):
-            keys = self._pool._client.run_on_scheduler(running, [c.place for c in self.calls])
-        self._last_look = time.monotonic()
-        for call in self.calls:
-            if call.place in keys:
-                call.start_clock()
-            else:
-                call.started = None  # It may be back in the queue, after its worker was retired.
-
-
-def _by_value(function: Callable[[Any], Any]) -> bytes:
+def pickled_by_value(function: Callable[[Any], Any]) -> bytes:
+    """The function with its code, for a process that cannot import it."""
     try:
         return require("cloudpickle", extra="parallel").dumps(function)
     except Exception as error:
@@ -178,7 +124,8 @@ def _by_value(function: Callable[[Any], Any]) -> bytes:
         ) from error
 
 
-def _outage(cause: BaseException | str) -> Outcome:
+def outage(cause: BaseException | str) -> Outcome:
+    """The outcome of a call that the executor could not make."""
     text = cause if isinstance(cause, str) else f"{type(cause).__name__}: {cause}"
     error = Outage(f"The executor makes no more calls ({text}). Resume with one that does.")
     error.__cause__ = None if isinstance(cause, str) else cause

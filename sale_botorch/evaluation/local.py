@@ -9,11 +9,10 @@ from abc import abstractmethod
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from sale_botorch._extras import require
-from sale_botorch.evaluation import guardian, worker
+from sale_botorch.evaluation import guardian, openmp, worker
 from sale_botorch.evaluation.calls import Call, Evaluator, Outcome
 from sale_botorch.evaluation.interrupts import JOB_SIGNALS
 from sale_botorch.evaluation.outages import Fault
@@ -97,7 +96,7 @@ class _Workers(Evaluator):
             self._new_pool(os.getpid(), mark, method, JOB_SIGNALS), range(mark, mark + 1)
         )
 
-    def _read(self, call: Call, seconds: float) -> Outcome:
+    def _read(self, call: Call, seconds: float) -> Outcome | None:
         if not isinstance(error := call.future.exception(), BrokenExecutor):
             self._idle.append(call.place)
             return super()._read(call, seconds)
@@ -156,8 +155,22 @@ class ForkedWorkers(_Workers):
     has set up in other modules.
     """
 
-    available = hasattr(os, "fork")
-
     def _new_pool(self, *setup: Any) -> Any:
-        context = multiprocessing.get_context("fork")
-        return ProcessPoolExecutor(1, context, partial(worker.prepare, self.function, *setup))
+        context, stuck = multiprocessing.get_context("fork"), openmp.end_threads()
+
+        def prepare() -> None:
+            for runtime in stuck:
+                runtime.set_num_threads(1)
+            worker.prepare(self.function, *setup)
+
+        return ProcessPoolExecutor(1, context, prepare)
+
+
+def child_processes(function: Callable[[Any], Any], timeout: float | None) -> Evaluator | None:
+    """A worker that may die in this process's place: a fork if possible, or else a fresh one."""
+    if hasattr(os, "fork") and not openmp.forbids_fork():
+        return ForkedWorkers(function, 1, timeout)
+    try:
+        return LocalWorkers(function, 1, timeout)
+    except (ImportError, TypeError):
+        return None

@@ -16,8 +16,10 @@ RESOURCE_TEXT = re.compile(
     r" (error|fail\w*|expired|denied|lost|down|unavailable|unreachable|not \w+|in use)\b",
     re.IGNORECASE,
 )
-# How subprocess and a shell report a program that a scheduler's signal has ended.
-SIGNAL_TEXT = re.compile(r"died with <Signals\.SIG(TERM|HUP|INT|USR[12])|exit status 143\b")
+# How subprocess, `Program` and a shell report a program that a scheduler's signal has ended.
+SIGNAL_TEXT = re.compile(
+    r"(died with <Signals\.|killed by )SIG(TERM|HUP|INT|USR[12])|exit status (129|143)\b"
+)
 
 
 class Outage(RuntimeError):

@@ -14,8 +14,9 @@ from sale_botorch.loop.record import Evaluation, Query, Record
 PATIENCE, TYPO_PATIENCE = 12, 3
 TYPOS = (NameError, AttributeError, TypeError, ImportError, SyntaxError, KeyError)
 # The calls that a point gets while they fail for a disk, a licence or a signal, and the control
-# calls that must fail before the run stops.
-ATTEMPTS = 3
+# calls that must fail before the run stops. Where calls often fail by chance it takes more, until
+# that many in a row are this unlikely.
+MIN_ATTEMPTS, MAX_ATTEMPTS, ATTEMPT_ODDS = 3, 12, 1e-4
 # Failures in a row prompt a control call once the run's earlier calls make them this unlikely, but
 # within these lengths.
 STREAK_ODDS, MIN_STREAK, MAX_STREAK = 1e-3, 5, 20
@@ -44,6 +45,8 @@ class Blame:
         self._count, self._last_success = 0, -math.inf
         self._attempts: Counter[Query] = Counter()
         self._failed_controls = 0
+        # The calls that worked in this job, and the excused failures that went before them.
+        self._worked = self._recovered = 0
         self.cause: BaseException | None = None
         # The failures that started after the last call that worked, an earlier job's too.
         self._streak: list[_Failure] = []
@@ -76,6 +79,8 @@ class Blame:
         elif self._first is not None:
             self._first.append(failure)
         if not has_failed(evaluation):
+            self._worked += 1
+            self._recovered += self._attempts[query]
             self._last_success, self._failed_controls = max(self._last_success, failure.start), 0
             self._streak = [other for other in self._streak if other.start > self._last_success]
         elif failure.start > self._last_success:
@@ -86,7 +91,8 @@ class Blame:
         if outcome.error is None or outcome.fault is Fault.POINT:
             return False
         self._attempts[query] += 1
-        if outcome.fault is not Fault.OUTAGE and self._attempts[query] < ATTEMPTS:
+        allowed = _attempts_at(self._recovered / max(self._recovered + self._worked, 1))
+        if outcome.fault is not Fault.OUTAGE and self._attempts[query] < allowed:
             return True
         if outcome.fault is Fault.SIGNAL:
             return False
@@ -104,8 +110,8 @@ class Blame:
             return False
         starts = sorted(failure.start for failure in self._streak)
         length = max(Counter(start - rank for rank, start in enumerate(starts)).values())
-        calls = [e for e in self._record.evaluations if e.branch != "data"]
-        rate = (sum(map(has_failed, calls)) - len(starts) + 1) / (len(calls) - len(starts) + 2)
+        failed, calls = self._before_streak()
+        rate = (failed + 1) / (calls + 2)
         return length >= MAX_STREAK or (length >= MIN_STREAK and rate**length < STREAK_ODDS)
 
     def control(self) -> Query:
@@ -123,13 +129,14 @@ class Blame:
     def control_failed(self, cause: str, error: BaseException | None) -> BaseException | None:
         """Note a failed control call, and give the error with which to stop if it is the last."""
         self._failed_controls += 1
-        if self._failed_controls < ATTEMPTS:
+        failed, calls = self._before_streak()
+        if self._failed_controls < _attempts_at(failed / max(calls, 1)):
             return None
-        error = error or RuntimeError(f"Every call of log_density now fails: {cause}.")
+        error = error or RuntimeError(f"Every call now fails: {cause}.")
         error.add_note(
             f"The run stopped because {len(self._streak)} calls in a row failed, and then "
-            f"{ATTEMPTS} more beside a point where the function used to work. None of them is "
-            "recorded or counts towards the budget. Remove the cause, and resume."
+            f"{self._failed_controls} more beside a point where the function used to work. None "
+            "of them is recorded or counts towards the budget. Remove the cause, and resume."
         )
         return error
 
@@ -148,15 +155,28 @@ class Blame:
             return None
         error = first[0].error
         assert error is not None
+        # A simulator has no value with which to say that a point is impossible.
+        there = "-inf" if self._record.comparison is None else "NaN"
         error.add_note(
-            f"The run stopped because its first {len(first)} calls of log_density all failed; "
-            "they are not recorded. If the function is meant to fail on most of the box, give "
-            "an x0 where it works, or return -inf there."
+            f"The run stopped because its first {len(first)} calls all failed; they are not "
+            "recorded. If the function is meant to fail on most of the box, give an x0 where it "
+            f"works, or return {there} there."
         )
         return [failure.evaluation for failure in first], error
 
+    def _before_streak(self) -> tuple[int, int]:
+        """How many of the other calls failed, and how many there are."""
+        calls = [e for e in self._record.evaluations if e.branch != "data"]
+        return sum(map(has_failed, calls)) - len(self._streak), len(calls) - len(self._streak)
+
     def _working(self) -> list[Evaluation]:
         return [e for e in self._record.evaluations if e.branch != "data" and not has_failed(e)]
+
+
+def _attempts_at(rate: float) -> int:
+    """The failures in a row that are not put down to chance, if calls fail at this rate."""
+    counts = range(MIN_ATTEMPTS, MAX_ATTEMPTS)
+    return next((count for count in counts if rate**count < ATTEMPT_ODDS), MAX_ATTEMPTS)
 
 
 def has_failed(evaluation: Evaluation) -> bool:

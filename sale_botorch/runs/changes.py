@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from sale_botorch.evaluation.calls import Evaluator, Outcome
 from sale_botorch.evaluation.outages import Fault
-from sale_botorch.likelihoods.layout import Outputs, describe
+from sale_botorch.likelihoods.layout import Key, Outputs, describe
 from sale_botorch.loop.record import Evaluation, Query
 from sale_botorch.runs.blame import has_failed
 from sale_botorch.runs.run import Run
@@ -23,10 +23,16 @@ VALUE_TOLERANCE, DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-4, 1e-11, 1e-6
 OUTPUT_TOLERANCE, OUTPUT_NATS = 1e-5, 1e-2
 # A few values cannot show their noise, so an inferred sd is at least this over their number.
 UNSEEN_NOISE = 20.0
+# Of two differences between noisy values, one is this many times the other once in 150 times.
+SCATTERS = 100
 
 
 def check_unchanged(run: Run, evaluator: Evaluator, stored: Sequence[Evaluation]) -> str | None:
-    """Call the function at one of the stored points, and say how the result differs, if it does."""
+    """Call the function at one of the stored points, and say how the result differs, if it does.
+
+    A function whose user has no way to declare noise says so by an attribute `may_be_noisy`. It
+    gets a second call before it is refused.
+    """
     if (old := _witness(run, stored)) is None:
         return None
     query = Query(old.x, old.branch)
@@ -37,11 +43,29 @@ def check_unchanged(run: Run, evaluator: Evaluator, stored: Sequence[Evaluation]
     difference = f"it now fails ({outcome.failure})"
     if outcome.failure is None:
         try:
-            difference = _difference(run, old, run.read(query, outcome.returned))
+            difference = _difference(run, old, new := run.read(query, outcome.returned))
+            if difference and getattr(evaluator.function, "may_be_noisy", False):
+                difference = "" if _is_noise(run, evaluator, old, new) else difference
         except (TypeError, ValueError) as error:
             difference = f"its result is now of another form ({error})"
     point = dict(zip(run.settings.space.names, old.x, strict=True))
     return f"At {point}, {difference}" if difference else None
+
+
+def _is_noise(run: Run, evaluator: Evaluator, old: Evaluation, new: Evaluation) -> bool:
+    """Whether one more call differs from the last by about as much as that did from the stored."""
+    query = Query(old.x, old.branch)
+    if (outcome := _call(evaluator, query, run)).failure is not None:
+        return False
+    scatter = abs(run.read(query, outcome.returned).value - new.value)
+    if not abs(new.value - old.value) < SCATTERS * scatter < math.inf:
+        return False
+    warnings.warn(
+        f"Two calls at one point differ by {scatter:.2g} in the log density, so it cannot be told "
+        "whether the model is the one that made the stored calls. The run goes on as if it were.",
+        stacklevel=2,
+    )
+    return True
 
 
 def _witness(run: Run, stored: Sequence[Evaluation]) -> Evaluation | None:
@@ -69,13 +93,19 @@ def _difference(run: Run, old: Evaluation, new: Evaluation) -> str:
     if has_failed(new):
         return f"it now fails ({new.failure})"
     if old.outputs is not None and new.outputs is not None:
-        outputs = Outputs(old.outputs.layout, old.outputs.layout.arrange(*new.outputs))
-        if changed := _changed_outputs(old.outputs, outputs):
+        # A study may gain or lose outputs, as long as its likelihood takes them.
+        layout, shared = old.outputs.layout, set(old.outputs.layout.keys)
+        if old.set_aside or not new.set_aside:
+            shared = shared & set(new.outputs.layout.keys) or shared
+        outputs = Outputs(layout, layout.arrange(*new.outputs, needed=shared))
+        if changed := _changed_outputs(old.outputs, outputs, shared):
             return changed
     gap = 0.0 if max(old.value, new.value) <= STAND_IN else abs(new.value - old.value)
     if gap > _tolerance(run, old, new, 0.0) and gap > _tolerance(run, old, new, _learned(run, old)):
         return f"the log density was {old.value:.10g} and is now {new.value:.10g}"
-    derived = old.derived and new.derived and _changed_outputs(old.derived, new.derived)
+    derived = ""
+    if old.derived and new.derived:
+        derived = _changed_outputs(old.derived, new.derived, new.derived.layout.keys)
     if derived and run.settings.noise is None:
         warnings.warn(
             f"The log density is as it was, but at a stored point {derived}. The summary of that "
@@ -85,8 +115,8 @@ def _difference(run: Run, old: Evaluation, new: Evaluation) -> str:
     return ""
 
 
-def _changed_outputs(old: Outputs, new: Outputs) -> str:
-    for key in (key for key in old.layout.keys if key in new.layout.keys):
+def _changed_outputs(old: Outputs, new: Outputs, keys: Collection[Key]) -> str:
+    for key in (key for key in old.layout.keys if key in keys):
         before, now = old.flat[old.layout.columns[key]], new.flat[new.layout.columns[key]]
         if before.size != now.size:
             return f"the {describe(key)} has another size"

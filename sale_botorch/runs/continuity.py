@@ -15,11 +15,21 @@ from sale_botorch.storage.sidecar import Sidecar
 
 # Fingerprints to keep: that of the function before any call, and those after the latest jobs.
 MAX_FINGERPRINTS = 4
-CHANGED = (
-    "The function or its data has changed since the checkpoint {} was written. {}. Nothing was "
-    "changed. Use a new folder, or restore the function. If it is the same but noisy, declare "
-    "noise= in a new folder, where data=(old.X, old.Y) reuses the values of old = SALE.load(path)."
+NOISY_FUNCTION = (
+    "If it is the same but noisy, declare noise= in a new folder, where data=(old.X, old.Y) reuses "
+    "the values of old = SALE.load(path)."
 )
+NOISY_SIMULATOR = "If it draws random numbers, fix its seed: a point must give the same outputs."
+
+
+class Changed(ValueError):
+    """The function is not the one whose values a checkpoint holds.
+
+    Attributes:
+        difference: What a call at a stored point has shown.
+    """
+
+    difference = ""
 
 
 class Continuity:
@@ -49,7 +59,7 @@ class Continuity:
             stored = run.record.evaluations[: checkpoint.written]
             try:
                 if difference := check_unchanged(run, self._evaluator, stored):
-                    raise ValueError(CHANGED.format(checkpoint.folder, difference))
+                    raise _changed(run, checkpoint.folder, difference)
             except BaseException:
                 self._evaluator.close()
                 raise
@@ -97,3 +107,13 @@ class Continuity:
             with suppress(OSError):
                 sidecar.write(self._folder, self.known)
                 self._written = deepcopy(self.known)
+
+
+def _changed(run: Run, folder: Path, difference: str) -> Changed:
+    advice = NOISY_FUNCTION if run.settings.comparison is None else NOISY_SIMULATOR
+    error = Changed(
+        f"The function or its data has changed since the checkpoint {folder} was written. "
+        f"{difference}. Nothing was changed. Use a new folder, or restore the function. {advice}"
+    )
+    error.difference = difference
+    return error

@@ -13,13 +13,15 @@ import torch
 
 from sale_botorch.evaluation.calls import Call, Evaluator, Outcome
 from sale_botorch.evaluation.interrupts import SignalLog, Terminated, uninterrupted
-from sale_botorch.evaluation.local import ForkedWorkers
+from sale_botorch.evaluation.local import child_processes
 from sale_botorch.evaluation.outages import Fault, fault_of
 from sale_botorch.loop.record import Evaluation, Query, Step
 from sale_botorch.runs.blame import Blame, has_failed
 from sale_botorch.runs.calls import MAX_CAUSE_LENGTH
 from sale_botorch.runs.continuity import Continuity
+from sale_botorch.runs.futility import CONSTANT_OUTPUTS, CONSTANT_VALUE, Futile, Futility
 from sale_botorch.runs.progress import Bar
+from sale_botorch.runs.rounding import as_seen
 from sale_botorch.runs.run import Run
 from sale_botorch.runs.sale import public_face
 
@@ -29,8 +31,8 @@ SAME_NOISE = (
     "or with one that depends on the point."
 )
 ENDS_PROCESS = (
-    "log_density has ended its process at some point, as Fortran's STOP does. That call is "
-    "recorded as failed, and calls now run in forked copies of this process."
+    "The function has ended its process at some point, as Fortran's STOP does. That call is "
+    "recorded as failed, and calls now run in child processes."
 )
 
 
@@ -48,10 +50,11 @@ class Dispatcher:
         self._run, self._face, self._evaluator = run, public_face(run), evaluator
         self._record, self._callback, self._budget = run.record, callback, run.limit or 0
         self._continuity, self._blame = continuity, Blame(run.record, self._budget)
+        self._futility = Futility(run.record, self._budget)
         self._inherited = list(self._record.pending)
         self._unanswered = list(self._inherited)
         self._control: Query | None = None
-        self._stop_requested = False
+        self._stop_requested = self._in_children = False
         self._signals = SignalLog()
         self._signals_before: dict[Query, int] = {}
         self._streams: dict[str, tuple[Any, ...]] = {}
@@ -75,6 +78,7 @@ class Dispatcher:
                 elif self._evaluator.calls:
                     self._collect(block=True)
                 else:
+                    self._conclude(stop_reason)
                     self._bar.end(stop_reason, self._record.best)
                     return stop_reason
 
@@ -100,9 +104,33 @@ class Dispatcher:
         """Why no further call should start, or None."""
         if self._stop_requested:
             return "callback"
-        if not self._unanswered and self._run.settled():
+        if self._futile():
+            return "futile"
+        if not self._unanswered and not self._on_plateau() and self._run.settled():
             return "tolerance"
         return "budget" if self._spent else None
+
+    def _futile(self) -> Futile | None:
+        """The reason to give up, once every point that the user has named has been tried."""
+        if self._unanswered or not all(map(self._record.knows, self._run.settings.x0)):
+            return None
+        return self._futility.diagnose()
+
+    def _on_plateau(self) -> bool:
+        """Whether a simulator's outputs have never changed, which any surrogate predicts well."""
+        return self._record.comparison is not None and self._futility.never_changed()
+
+    def _conclude(self, stop_reason: str) -> None:
+        """Give up now that no call in flight can prove us wrong, or note what is odd."""
+        if stop_reason == "futile" and (error := self._futile()):
+            if len(self._blame.streak) == self._record.calls:
+                self._withdraw(self._blame.streak)
+            raise error
+        plain, notes = self._record.comparison is None, self._run.notes
+        note = CONSTANT_VALUE if plain else CONSTANT_OUTPUTS
+        notes[:] = [other for other in notes if other != note]
+        if self._futility.never_changed():
+            notes.append(note)
 
     def _try_suspects(self) -> None:
         """Call the points at which two jobs have died in a child process, to see who is to blame.
@@ -111,9 +139,11 @@ class Dispatcher:
         """
         own, known = self._evaluator, self._continuity.known
         suspects = list(filter(self._continuity.is_marked, self._unanswered))
-        if not (own.fragile and ForkedWorkers.available and (suspects or known.ends_process)):
+        if not (own.fragile and (suspects or known.ends_process)):
             return
-        self._evaluator = ForkedWorkers(own.function, 1, own.timeout)
+        if (children := child_processes(own.function, own.timeout)) is None:
+            return
+        self._evaluator, self._in_children = children, True
         for query in suspects:
             while query in self._unanswered and not (self._spent or self._stop_requested):
                 self._unanswered.remove(query)
@@ -126,7 +156,7 @@ class Dispatcher:
             warnings.warn(ENDS_PROCESS, stacklevel=4)
         else:
             self._evaluator.close()
-            self._evaluator = own
+            self._evaluator, self._in_children = own, False
 
     def _start(self, query: Query) -> None:
         self._blame.started(query)
@@ -135,7 +165,7 @@ class Dispatcher:
         if self._evaluator.fragile and query in self._inherited:
             self._continuity.mark(query)
         try:
-            self._evaluator.submit(query, self._run.argument(query))
+            self._evaluator.submit(query, self._run.argument(self._as_seen(query)))
         except BaseException:
             self._continuity.unmark(query)
             raise
@@ -193,8 +223,7 @@ class Dispatcher:
             elif excused:
                 self._unanswered.insert(0, query)
             else:
-                forked = isinstance(self._evaluator, ForkedWorkers)
-                self._continuity.known.ends_process |= forked and outcome.died
+                self._continuity.known.ends_process |= self._in_children and outcome.died
                 return self._store(call, evaluation)
         return None
 
@@ -206,13 +235,18 @@ class Dispatcher:
         self._continuity.unmark(query)
         if outcome.died and self._evaluator.fragile:
             self._continuity.mark(query)
+        seen = self._as_seen(query)
         if outcome.failure is None:
             self._continuity.call_ended()
-            evaluation = self._run.read(query, outcome.returned)
+            evaluation = self._run.read(seen, outcome.returned)
         else:
             cause = outcome.failure[:MAX_CAUSE_LENGTH]
-            evaluation = Evaluation(query.x, math.nan, None, query.branch, cause)
-        return replace(evaluation, details={**query.details, "call_seconds": outcome.seconds})
+            evaluation = Evaluation(seen.x, math.nan, None, query.branch, cause)
+        details = {**query.details, "call_seconds": outcome.seconds}
+        return replace(evaluation, details=details, asked=None if seen is query else query.x)
+
+    def _as_seen(self, query: Query) -> Query:
+        return as_seen(self._evaluator.function, self._run.settings.space, query)
 
     def _was_signalled(self, query: Query) -> bool:
         """Whether the job got a signal during a failed call. Ends the run if that was its aim."""

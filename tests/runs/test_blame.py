@@ -12,11 +12,12 @@ from multiprocessing import get_context
 import pytest
 import torch
 
-from sale_botorch import SALE
+from sale_botorch import SALE, Config
 from sale_botorch.evaluation.outages import Fault, Outage, fault_of
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and POSIX signals")
 X0 = [[0.0, 0.0], [3.0, 3.0], [3.0, 2.0]]
+LARGE_DESIGN = Config(initial_points=19)
 
 
 def causes(result):
@@ -56,6 +57,8 @@ def no_licence():
         ("RuntimeError: License checkout failed", Fault.RESOURCE),
         ("RuntimeError: could not obtain a licence", Fault.RESOURCE),
         ("Command 'sim' died with <Signals.SIGTERM: 15>.", Fault.SIGNAL),
+        ("ProgramError: killed by SIGTERM [kept in failed-1]", Fault.SIGNAL),
+        ("ProgramError: killed by SIGKILL [kept in failed-1]", Fault.POINT),
         ("Command 'sim' died with <Signals.SIGSEGV: 11>.", Fault.POINT),
         ("Licensed to Example Ltd under the MIT license\nError: singular matrix", Fault.POINT),
         ("FileNotFoundError: [Errno 2] No such file or directory: 'out.txt'", Fault.POINT),
@@ -94,6 +97,18 @@ def test_a_run_of_failures_of_any_kind_stops_with_its_cause(
     # With threads, a failure may have been started just before the last success.
     assert stored.Y.isfinite().sum() == 6 and stored.Y.isnan().sum() <= threads
     assert len(function.calls) <= 30
+
+
+def test_a_licence_that_often_fails_by_chance_gets_more_attempts(infer, gaussian):
+    result = infer(failing(gaussian, (2, 4, 5, 8, 9, 10, 11), no_licence), budget=10)
+    assert len(result.X) == 10 and not causes(result)
+
+
+def test_control_calls_that_crash_by_chance_do_not_stop_the_run(infer, gaussian):
+    # A third of the first calls crash, then seven in a row, and then three control calls.
+    crashes = [2, 5, 8, *range(11, 21)]
+    result = infer(failing(gaussian, crashes, lambda: 1 / 0), budget=19, config=LARGE_DESIGN)
+    assert len(result.X) == 19
 
 
 def test_failures_are_withdrawn_if_the_outage_ends_by_itself(infer, gaussian):

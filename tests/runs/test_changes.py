@@ -83,5 +83,17 @@ def test_only_the_simulator_of_a_model_must_stay_the_same(infer, tmp_path):
     (tmp_path / "function.json").unlink()
     infer(model([2.0, 0.0]), budget=8, checkpoint=tmp_path)
     assert (len(calls), len(SALE.load(tmp_path).X)) == (9, 8)
-    with pytest.raises(ValueError, match="changed.*output"):
+    with pytest.raises(ValueError, match="changed.*output") as caught:
         infer(model([2.0, 0.0], slope=1.01), budget=8, checkpoint=tmp_path)
+    assert "noise=" not in str(caught.value)
+
+
+def test_an_output_that_is_added_or_dropped_is_no_change_unless_it_is_compared(infer, tmp_path):
+    def resume(simulate):
+        model = Simulator(simulate, Gaussian([0.0, 1.0], sd=1.0, output="y"))
+        return infer(model, budget=6, checkpoint=tmp_path)
+
+    resume(lambda x: {"y": x, "sum": x.sum()})
+    assert len(resume(lambda x: {"top": x.max(), "y": x}).X) == 6
+    with pytest.raises(ValueError, match="changed"):
+        resume(lambda x: {"z": x, "sum": x.sum()})
