@@ -2,6 +2,9 @@
 
 import logging
 import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,8 +14,10 @@ from cobaya.log import logger_setup
 from cobaya.model import Model
 
 from sale_botorch.evaluation.outages import Outage
+from sale_botorch.integrations.cobaya.identity import identity
 from sale_botorch.integrations.cobaya.parameters import derived_values
 from sale_botorch.space.space import SD_COLUMN, VALUE_COLUMN
+from sale_botorch.storage.files import naming
 
 Point = tuple[float, ...]
 
@@ -34,15 +39,29 @@ def output_key(name: str) -> str:
 
 
 class Host:
-    """A model that can be sent to another process, and the table to which its calls are added."""
+    """A model that can be sent to another process, and the table to which its calls are added.
 
-    def __init__(self, model: Model, table: Path | None) -> None:
+    Attributes:
+        names: The sampled parameters in the order of a point. A resumed run keeps its own order,
+            which need not be the model's.
+        identity: What tells this model from another. Workers do not get it.
+    """
+
+    def __init__(self, model: Model, table: Path | None, names: Sequence[str] = ()) -> None:
         self._model: Model | None = model
         self._table, self._info = table, model.info()
         self._strict = [component.stop_at_error for component in model.components]
+        self.names = list(names or model.prior.params)
+        self._places = [self.names.index(name) for name in model.prior.params]
+        self._columns: list[str] = []
+        self.identity = None if table is None else identity(model)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": None}
+        return vars(self) | {"_model": None, "identity": None}
+
+    def for_model(self, X: np.ndarray) -> np.ndarray:
+        """`... x d` points in the model's order."""
+        return np.asarray(X)[..., self._places]
 
     @property
     def model(self) -> Model:
@@ -61,7 +80,8 @@ class Host:
         model = self.model
         if not model.prior.external:
             return 0.0
-        return float(sum(model.prior.logps_external(model.parameterization.to_input(x))))
+        inputs = model.parameterization.to_input(self.for_model(x))
+        return float(sum(model.prior.logps_external(inputs)))
 
     def allows(self, x: np.ndarray) -> bool:
         return self.external_prior(x) > -math.inf
@@ -70,7 +90,7 @@ class Host:
         """Run the theories and the likelihoods, and add a row to the table."""
         try:
             model = self.model
-            loglikes = model.loglikes(x, cached=False)[0]
+            loglikes = model.loglikes(self.for_model(x), cached=False)[0]
         except Exception as error:
             # Cobaya turns errors into -inf. One that it lets through is meant to end the run.
             raise Stop(f"{type(error).__name__}: {error}", error) from error
@@ -78,21 +98,64 @@ class Host:
             return Call(loglikes.tolist(), {})
         call = Call(loglikes.tolist(), outputs_of(model.components))
         if self._table is not None and self.allows(x):
-            logpost = sum(model.prior.logps(x)) + sum(call.loglikes)
-            derived = derived_values(model, x, call.outputs, call.loglikes)
-            row = [-logpost, *x, *derived, *(-2 * value for value in call.loglikes)]
-            # One write in append mode, which the system does not mix with another worker's.
-            with self._table.open("a", encoding="utf-8") as file:
-                file.write(" ".join(str(float(value)) for value in row) + "\n")
+            self._add_row(self._table, self.for_model(x), call)
         return call
 
+    def hidden_error(self, x: np.ndarray) -> Exception | None:
+        """Call the model again, for the error that Cobaya has turned into zero density, if any."""
+        components = self.model.components
+        try:
+            for component in components:
+                component.stop_at_error = True
+            self.model.loglikes(self.for_model(x), cached=False)
+        except Exception as error:
+            return error
+        finally:
+            for component, strict in zip(components, self._strict, strict=True):
+                component.stop_at_error = strict
+        return None
+
     def start_table(self) -> None:
-        """Write the table's header, unless an earlier job has."""
-        if self._table is not None and not (self._table.exists() and self._table.stat().st_size):
-            model = self.model
-            names = [*model.prior.params, *model.parameterization.derived_params()]
-            header = " ".join(["# minuslogpost", *names, *map(get_chi2_name, model.likelihood)])
-            self._table.write_text(header + "\n", encoding="utf-8")
+        """Write the table's header, or else follow that of an earlier job."""
+        if self._table is None:
+            return
+        with naming(self._table), self._table.open("a+", encoding="utf-8") as file:
+            file.seek(0)
+            if not (header := file.readline()):
+                file.write(header := " ".join(["#", *self._row_names()]) + "\n")
+        self._columns = header.split()[1:]
+
+    @contextmanager
+    def dropping_rows_on(self, *refusals: type[Exception]) -> Iterator[None]:
+        """Take the rows that the block adds out again if it raises one of these."""
+        size = self._table.stat().st_size if self._table else 0
+        try:
+            yield
+        except refusals:
+            if self._table:
+                with self._table.open("r+b") as file:
+                    file.truncate(size)
+            raise
+
+    def _row_names(self) -> list[str]:
+        model = self.model
+        names = [*model.prior.params, *model.parameterization.derived_params()]
+        return ["minuslogpost", *names, *map(get_chi2_name, model.likelihood)]
+
+    def _add_row(self, table: Path, x: np.ndarray, call: Call) -> None:
+        logpost = sum(self.model.prior.logps(x)) + sum(call.loglikes)
+        derived = derived_values(self.model, x, call.outputs, call.loglikes)
+        values = [-logpost, *x, *derived, *(-2 * value for value in call.loglikes)]
+        if (names := self._row_names()) != self._columns:
+            row = dict(zip(names, values, strict=True))
+            values = [row.get(name, math.nan) for name in self._columns]
+        try:
+            # One write in append mode, which the system does not mix with another worker's.
+            with naming(table), table.open("a", encoding="utf-8") as file:
+                file.write(" ".join(str(float(value)) for value in values) + "\n")
+        except OSError as error:
+            # The checkpoint has the call too, and an error here would lose it.
+            warnings.warn(f"A call is missing from the table of calls: {error}", stacklevel=2)
 
 
 def outputs_of(components: Any) -> dict[str, float]:
@@ -115,12 +178,13 @@ class LogLikelihood:
         known: Calls that have been made already, by their points.
     """
 
+    may_be_noisy = True
+
     def __init__(self, host: Host, known: dict[Point, Call]) -> None:
         self._host, self.known = host, known
 
-    def fingerprint(self) -> str:
-        """The same for every model, since Cobaya itself compares the inputs of a resumed run."""
-        return "cobaya"
+    def fingerprint(self) -> Any:
+        return self._host.identity
 
     def __call__(self, x: np.ndarray) -> float | dict[str, float]:
         if (prior := self._host.external_prior(x)) == -math.inf:

@@ -9,7 +9,7 @@ from cobaya.collection import SampleCollection
 from cobaya.conventions import get_chi2_name
 from cobaya.model import LogPosterior, Model
 
-from sale_botorch.integrations.cobaya.calls import Call, output_key
+from sale_botorch.integrations.cobaya.calls import Call, Host, output_key
 from sale_botorch.integrations.cobaya.emulation import PRODUCTS, Theories
 from sale_botorch.integrations.cobaya.parameters import derived_values
 from sale_botorch.results.result import Result
@@ -19,16 +19,19 @@ _BLOCK = 128
 
 
 def write_chain(
-    result: Result, model: Model, output: Any, count: int, theories: Theories | None
+    result: Result, host: Host, output: Any, count: int, theories: Theories | None
 ) -> SampleCollection:
     """`count` draws, less any that an external prior or a likelihood rules out."""
+    model = host.model
     collection = SampleCollection(model, output, name="1")
     for block in result.sample(count).split(_BLOCK):
         X = block.numpy()
-        logpriors = [model.prior.logps(x) for x in X]
+        points = host.for_model(X)
+        logpriors = [model.prior.logps(x) for x in points]
         totals = (result.log_prob(block) + result.log_evidence).numpy() - np.sum(logpriors, 1)
         calls = _replayed(result, theories, X) if theories else _shared(result, model, X, totals)
-        for x, priors, total, (loglikes, outputs) in zip(X, logpriors, totals, calls, strict=True):
+        rows = zip(points, logpriors, totals, calls, strict=True)
+        for x, priors, total, (loglikes, outputs) in rows:
             # A surrogate only approximates the edge of an external prior. This makes it exact.
             if -math.inf in priors or -math.inf in loglikes:
                 continue

@@ -12,7 +12,6 @@ from cobaya.model import Model
 from sale_botorch.integrations.cobaya.calls import (
     Call,
     Host,
-    LogLikelihood,
     Point,
     output_key,
     outputs_of,
@@ -67,7 +66,7 @@ def record(host: Host, x: np.ndarray) -> tuple[Call, dict[str, Any] | None]:
         call = host.call(x)
     if not np.isfinite(call.loglikes).all():
         # A likelihood may have refused sound products, at these values of its own parameters.
-        inputs = model.parameterization.to_input(x)
+        inputs = model.parameterization.to_input(host.for_model(x))
         for theory in model.theory.values():
             state = vars(theory).get("_current_state", {"params": {}})["params"]
             if not products or any(state.get(p) != inputs[p] for p in theory.input_params):
@@ -107,9 +106,9 @@ class Replay:
             finally:
                 likelihood.stop_at_error = strict
 
-        calls = []
+        calls, points = [], self.host.for_model(X).tolist()
         with _intercepted(model, answer), np.errstate(all="ignore"):
-            for flat, x in zip(F, X.tolist(), strict=True):  # noqa: B007 (`answer` reads it)
+            for flat, x in zip(F, points, strict=True):  # noqa: B007 (`answer` reads it)
                 inputs = model.parameterization.to_input(x)
                 model.provider.set_current_input_params(inputs)
                 loglikes = [value(likelihood) for likelihood in likelihoods]
@@ -145,15 +144,17 @@ class Theories:
         scalars: The theories' output parameters.
     """
 
+    may_be_noisy = True
+
     def __init__(self, replay: Replay, anchor: list[float], scalars: list[str]) -> None:
         self.replay, self.anchor, self.scalars = replay, anchor, scalars
-        model = replay.host.model
-        self.nuisance = nuisance_parameters(model)
-        self._read = [i for i, name in enumerate(model.prior.params) if name not in self.nuisance]
+        self.nuisance = nuisance_parameters(replay.host.model)
+        self._read = [i for i, name in enumerate(replay.host.names) if name not in self.nuisance]
         self._known: dict[Point, dict[str, Any]] = {}
         self._earlier: tuple[np.ndarray, np.ndarray, Call] | None = None
 
-    fingerprint = LogLikelihood.fingerprint
+    def fingerprint(self) -> Any:
+        return self.replay.host.identity
 
     def __call__(self, inputs: np.ndarray) -> dict[str, Any]:
         if (known := self._known.get(tuple(inputs.tolist()))) is not None:

@@ -5,14 +5,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sale_botorch.storage import checkpoint
+from sale_botorch.storage import checkpoint, sidecar
 
 # What follows the output prefix in the names of our files.
 CHECKPOINT, EVALUATIONS, SUMMARY, DRAWS = "sale", "sale_evaluations.dat", "sale_summary", "1.txt"
 # Within the checkpoint, beside the files of `infer`.
 TEMPLATE = "products.txt"
 _RUN = (checkpoint.MANIFEST, checkpoint.LOG)
-_KEPT = (*_RUN, checkpoint.STATE, checkpoint.LIKELIHOOD, checkpoint.LOCK, TEMPLATE)
+_KEPT = (*_RUN, checkpoint.STATE, checkpoint.LIKELIHOOD, checkpoint.LOCK, sidecar.NAME, TEMPLATE)
 
 
 def path(output: Any, suffix: str) -> Path:
@@ -26,6 +26,8 @@ def written(output: Any, minimal: bool = False) -> list[Path]:
     names = _RUN if minimal else [name + end for name in _KEPT for end in ("", ".partial")]
     others = [DRAWS] if minimal else [DRAWS, EVALUATIONS, SUMMARY]
     ours = [*(folder / name for name in names), *(path(output, name) for name in others)]
+    if not minimal:
+        ours += folder.glob(checkpoint.UNMERGED.format("*"))
     # Further chains of an earlier sampler under this prefix would be read as a part of ours.
     chain = re.compile(re.escape(output.prefix + "." * bool(output.prefix)) + r"\d+\.txt")
     chains = [file for file in folder.parent.glob("*.txt") if chain.fullmatch(file.name)]
@@ -45,5 +47,9 @@ def clear_checkpoint(output: Any) -> None:
     for file in reversed(written(output)):
         if file.parent == folder:
             file.unlink()
+    remove_empty_checkpoint(output)
+
+
+def remove_empty_checkpoint(output: Any) -> None:
     with suppress(OSError):
-        folder.rmdir()
+        path(output, CHECKPOINT).rmdir()

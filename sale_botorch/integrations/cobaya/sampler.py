@@ -1,9 +1,13 @@
 """The Cobaya sampler."""
 
 import json
+import math
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,21 +18,25 @@ from cobaya.sampler import Sampler
 
 from sale_botorch._checks import check_integer
 from sale_botorch.evaluation.evaluators import make_evaluator
-from sale_botorch.integrations.cobaya import files, parameters, planning
+from sale_botorch.integrations.cobaya import files, parameters, planning, resuming
 from sale_botorch.integrations.cobaya.calls import Call, Host, LogLikelihood, Point, Stop
 from sale_botorch.integrations.cobaya.chain import write_chain
 from sale_botorch.integrations.cobaya.emulation import Theories, nuisance_parameters
 from sale_botorch.integrations.cobaya.products import Unfit
 from sale_botorch.likelihoods.batched import Batched
 from sale_botorch.likelihoods.simulator import Simulator
+from sale_botorch.loop.record import Step
 from sale_botorch.results.result import DEFAULT_TOLERANCE, DRAWS, Result
 from sale_botorch.runs.arguments import read_seed
+from sale_botorch.runs.futility import MIN_CALLS, SEARCH_SHARE
 from sale_botorch.runs.infer import infer
 from sale_botorch.runs.sale import SALE
 from sale_botorch.storage.checkpoint import MANIFEST, find_manifest
+from sale_botorch.storage.files import naming
 
 # Where Open MPI, and MPICH and its kin, tell a process how many were started.
 _MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_NO_MPI = "COBAYA_NOMPI"
 # Draws from the prior among which to look for one that the `prior` block rules out.
 _PRIOR_TRIALS = 256
 
@@ -68,25 +76,35 @@ class SALESampler(Sampler):
     def run(self) -> None:
         """Run or resume the inference, then write the draws and the summary."""
         output = self.output
-        self._host = Host(self.model, files.path(output, files.EVALUATIONS) if output else None)
+        folder = files.path(output, files.CHECKPOINT) if output else None
+        table = files.path(output, files.EVALUATIONS) if output else None
+        self._host = host = Host(self.model, table, resuming.stored_names(folder, self.model))
+        make_evaluator(host.call, self.workers, None, None).close()
+        host.start_table()
         try:
-            result, theories = self._infer()
+            with (
+                _mpi_as_here(),
+                host.dropping_rows_on(resuming.Refused),
+                resuming.explained(folder),
+            ):
+                result, theories = self._infer(folder)
         except Stop as stop:
             # A worker may not have been able to send the error itself.
             raise (stop.args[1] if len(stop.args) > 1 else stop) from None
         summary = result.summary()
         (self.log.info if result.converged else self.log.warning)("Result:\n%s", summary)
         if output:
-            files.path(output, files.SUMMARY).write_text(summary + "\n", encoding="utf-8")
-        chain = write_chain(result, self.model, output, self.draws, theories)
+            with naming(path := files.path(output, files.SUMMARY)):
+                path.write_text(summary + "\n", encoding="utf-8")
+        with naming(files.path(output, files.DRAWS)) if output else nullcontext():
+            chain = write_chain(result, host, output, self.draws, theories)
         if empty := [name for name in chain.columns if chain[name].isna().all()]:
             self.log.warning("Too few calls gave %s, so those columns hold NaN.", empty)
         self._finished = result, chain
 
-    def _infer(self) -> tuple[Result, Theories | None]:
+    def _infer(self, folder: Path | None) -> tuple[Result, Theories | None]:
         """Emulate the theories where that works and pays, and otherwise the log likelihood."""
         host, known = self._host, dict[Point, Call]()
-        folder = files.path(self.output, files.CHECKPOINT) if self.output else None
         stored = folder and find_manifest(folder)
         manifest = json.loads((folder / MANIFEST).read_bytes()) if folder and stored else None
         problem = self._problem(manifest)
@@ -95,8 +113,6 @@ class SALESampler(Sampler):
             "checkpoint": folder,
             "progress": self.progress,
         }
-        make_evaluator(host.call, self.workers, None, None).close()
-        host.start_table()
         wanted = bool(self.model.theory) and self.emulate is not False
         if stored.nuisance is not None if stored else wanted:
             theories = None
@@ -112,21 +128,40 @@ class SALESampler(Sampler):
                 model = Simulator(theories, Batched(theories.replay), free)
                 return infer(model, **problem | _starting_at(known), **options), theories
             except Unfit as unfit:
-                self.log.warning("Emulating the log likelihood only, since %s.", unfit.args[0])
                 run = getattr(unfit, "run", None)
+                if folder and stored and run is None:
+                    # It came from the stored calls, which suited the model that made them.
+                    raise resuming.refusal(folder, f"Now {unfit.args[0]}") from None
+                self.log.warning("Emulating the log likelihood only, since %s.", unfit.args[0])
                 if theories and run and run.outputs is not None:
                     outputs = {key: part.numpy() for key, part in run.outputs.items()}
                     known = theories.as_calls(run.X.numpy(), outputs) | known
                 known = dict(*unfit.args[1:]) | known
                 if folder:
                     files.clear_checkpoint(self.output)
+        elif folder and stored:
+            resuming.check_prior_block(folder, host)
+        options["callback"] = self._stop_if_every_call_raises
         return infer(LogLikelihood(host, known), **problem | _starting_at(known), **options), None
+
+    def _stop_if_every_call_raises(self, step: Step) -> None:
+        """Cobaya turns errors into zero density, which `infer` would take at its word."""
+        searched = max(MIN_CALLS, math.ceil(SEARCH_SHARE * step.budget))
+        if step.best > -math.inf or step.calls != searched:
+            return
+        if (error := self._host.hidden_error(step.x.numpy())) is not None:
+            raise RuntimeError(
+                f"All {step.calls} calls had zero density. Cobaya gives that for an error, and the "
+                f"last call's was {type(error).__name__}: {error}. Mend it, and start anew with "
+                "--force. If the model is meant to fail on most of the prior, --resume goes on."
+            ) from error
 
     def _problem(self, stored: dict[str, Any] | None) -> dict[str, Any]:
         """The arguments that define the run. A stored one keeps its own reading of the input."""
         model, host = self.model, self._host
         start = parameters.reference_point(model) if self.use_ref else None
         periodic = parameters.periodic_parameters(model)
+        plausible = parameters.plausible_ranges(model) if self.use_ref else None
         if stored is None:
             random = np.random.default_rng(0)
             trials = model.prior.sample(_PRIOR_TRIALS, ignore_external=True, random_state=random)
@@ -134,9 +169,12 @@ class SALESampler(Sampler):
         else:
             excluding = stored.get("constraint") is not None
             periodic = [entry["name"] for entry in stored["parameters"] if entry.get("periodic")]
+            # `ref` and `proposal` only say where to start, so they may have changed since.
+            plausible = {e["name"]: e["plausible"] for e in stored["parameters"] if e["plausible"]}
+        priors = dict(zip(model.prior.params, model.prior.pdf, strict=True))
         return {
-            "prior": dict(zip(model.prior.params, model.prior.pdf, strict=True)),
-            "plausible": parameters.plausible_ranges(model) if self.use_ref else None,
+            "prior": {name: priors[name] for name in host.names},
+            "plausible": plausible,
             "periodic": periodic,
             "constraint": host.allows if excluding else None,
             "x0": None if start is None or stored else [start],
@@ -185,6 +223,12 @@ class SALESampler(Sampler):
         return [(re.compile(re.escape(file.name) + "$"), str(file.parent)) for file in ours]
 
     @classmethod
+    def delete_output_files(cls, output: Any, info: Any = None) -> None:
+        super().delete_output_files(output, info)
+        if output:
+            files.remove_empty_checkpoint(output)
+
+    @classmethod
     def check_force_resume(cls, output: Any, info: Any = None) -> None:
         """Refuse MPI here, before Cobaya deletes a sample or loads a theory."""
         _refuse_mpi()
@@ -199,6 +243,20 @@ class SALESampler(Sampler):
 def _starting_at(known: dict[Point, Call]) -> dict[str, Any]:
     """Calls that have been made enter the run as its first points, and count in its budget."""
     return {"x0": list(known)} if known else {}
+
+
+@contextmanager
+def _mpi_as_here() -> Iterator[None]:
+    """Pass `--no-mpi` on to the workers, whose Cobaya reads this variable when it is imported."""
+    before = os.environ.get(_NO_MPI)
+    if mpi.is_disabled():
+        os.environ[_NO_MPI] = "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(_NO_MPI, None)
+        if before is not None:
+            os.environ[_NO_MPI] = before
 
 
 def _refuse_mpi() -> None:
