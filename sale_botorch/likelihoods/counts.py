@@ -36,8 +36,9 @@ class Counts(DataSet):
     def pointwise(self, F: Tensor, X: Tensor | None) -> Tensor:
         return torch.from_numpy(self.law(F, X).logpmf(self._data.numpy()))
 
-    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
-        law, counts, share = self.law(F, X), self._data.numpy(), rng.random(F.shape)
+    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator | None) -> np.ndarray:
+        law, counts = self.law(F, X), self._data.numpy()
+        share = 0.5 if rng is None else rng.random(F.shape)
         mass = law.pmf(counts)
         below, above = law.cdf(counts - 1) + share * mass, law.sf(counts) + (1 - share) * mass
         # The smaller tail keeps its precision.

@@ -25,10 +25,6 @@ from sale_botorch.likelihoods.series import Series
 from sale_botorch.space.arrays import as_array
 
 
-class MissingOutput(ValueError):
-    """A call lacks an array that a data set is compared with."""
-
-
 class DataSet(Likelihood):
     """A normalised law of `observed`, in which NaN is a missing value.
 
@@ -80,11 +76,11 @@ class DataSet(Likelihood):
         """The `n x k` terms of `log_prob`: each datum's, given those before it in `series`."""
 
     @abstractmethod
-    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
+    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator | None) -> np.ndarray:
         """`n x k` residuals that are independent and standard normal if the law is right.
 
         They are the quantile residuals of Dunn and Smyth (1996), which are random for a datum that
-        stands for a range of values.
+        stands for a range of values. Without `rng`, it stands for the median of that range.
         """
 
     def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
@@ -157,7 +153,7 @@ class DataSet(Likelihood):
         if self.output in keys:
             return self.output
         if self.output is not None and self._column() is None:
-            raise MissingOutput(
+            raise ValueError(
                 f"{self.kind} reads the output {self.output!r}, but the simulator returned "
                 f"{self.layout}. Return a dict with that key, or change `output`."
             )

@@ -144,14 +144,14 @@ class ErrorModel(DataSet):
         places, sides = self._censored[0].to(F.device), self._censored[1].to(F)
         return terms.index_copy(-1, places, self.log_cdf(-sides * z[..., places], X, places))
 
-    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator) -> np.ndarray:
+    def residuals(self, F: Tensor, X: Tensor | None, rng: np.random.Generator | None) -> np.ndarray:
         z = self.innovations(F, X)[0]
         scores = self.normal_scores(z, X)
         if self._censored is not None:
             places, sides = self._censored
             # A censored datum stands for a draw from beyond its limit.
             beyond = self.log_cdf(-sides * z[:, places], X, places).numpy()
-            share = beyond - rng.standard_exponential(beyond.shape)
+            share = beyond - (np.log(2) if rng is None else rng.standard_exponential(beyond.shape))
             scores[:, places.numpy()] = -sides.numpy() * special.ndtri_exp(share)
         return scores
 

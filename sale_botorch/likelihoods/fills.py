@@ -22,6 +22,8 @@ CODES = np.unique([_CODES, _CODES.astype(np.float32)])
 BEYOND_DATA = 3.0
 # An output has blown up above this size, unless it is within this ratio of a plausible one.
 BLOWN_UP, BLOWN_UP_RATIO = 1e20, 1e10
+# No quantity is this large in any units.
+LARGEST_REAL = 1e100
 # In the data, a code between these may be a large count or a low reading, and is only warned of.
 DOUBTFUL = (-999.0, 9.99e19)
 
@@ -31,6 +33,11 @@ def is_code(values: np.ndarray) -> np.ndarray:
     return CODES[np.searchsorted(CODES, values).clip(max=len(CODES) - 1)] == values
 
 
+def is_ordinary(values: np.ndarray) -> np.ndarray:
+    """Which values could be no fill value and no blow-up, whatever the others are."""
+    return (np.abs(values) < LARGEST_REAL) & ~is_code(values)
+
+
 def is_fill(values: np.ndarray, low: Any = 0.0, high: Any = 0.0) -> np.ndarray:
     """Which outputs are fill codes or blow-ups, if plausible ones lie from `low` to `high`."""
     low, high = np.minimum(low, 0), np.maximum(high, 0)
@@ -38,6 +45,16 @@ def is_fill(values: np.ndarray, low: Any = 0.0, high: Any = 0.0) -> np.ndarray:
     size = np.abs(values)
     blown_up = (size >= BLOWN_UP) & (size / BLOWN_UP_RATIO >= np.maximum(-low, high))
     return np.isfinite(values) & ((beyond & is_code(values)) | blown_up)
+
+
+def are_values(table: np.ndarray) -> np.ndarray:
+    """Which entries of a table are neither NaN nor fill values, beside the rest of their column."""
+    ordinary = np.ma.masked_where(~is_ordinary(table), table)
+    typical = np.ma.median(np.abs(ordinary), axis=0).filled(0)
+    low = np.maximum(ordinary.min(0).filled(0), -typical)
+    # A column of one round positive number is a constant.
+    constant = np.ma.getmaskarray(ordinary).all(0) & (table > 0)
+    return np.isfinite(table) & (constant | ~is_fill(table, low, typical))
 
 
 def without_missing(data: np.ndarray, missing: Any, what: str) -> np.ndarray:

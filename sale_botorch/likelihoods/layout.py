@@ -20,6 +20,11 @@ from sale_botorch.space.values import RETURNED_NAN
 # tried on takes about a millisecond.
 MAX_OUTPUTS = 200_000
 
+# Begins the `failure` of a stored call that lacks the outputs of a data set that was added later.
+EARLIER_CALL = "made before the simulator returned"
+
+_NAME_IT = " To add outputs to a stored run, name the earlier array in the likelihood: output=..."
+
 Shape = tuple[int, ...]
 # The name of an array in a dict of outputs, or None for an array that is returned by itself.
 Key = str | None
@@ -187,7 +192,7 @@ class Layout:
         if set(self.keys) != set(layout.keys) if needed is None else {*needed} - {*layout.keys}:
             raise ValueError(
                 f"The simulator returned {layout}, but {self} before. Every call must return the "
-                "same outputs."
+                "same outputs." + _NAME_IT * (layout.named and not self.named)
             )
         arranged = np.full(self.size, np.nan)
         for key in (key for key in self.keys if key in layout.keys):

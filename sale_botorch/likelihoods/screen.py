@@ -16,7 +16,7 @@ import torch
 
 from sale_botorch.likelihoods.base import Likelihood
 from sale_botorch.likelihoods.dataset import DataSet
-from sale_botorch.likelihoods.fills import BLOWN_UP, is_code, is_fill
+from sale_botorch.likelihoods.fills import BLOWN_UP, is_code, is_fill, is_ordinary
 from sale_botorch.likelihoods.layout import Key, Layout, Outputs
 from sale_botorch.space.values import RETURNED_NAN, STAND_IN
 
@@ -26,9 +26,6 @@ TRIAL_ROWS = 3
 PROBES = (0.5, -1e6, 1e6)
 # Its data are unknown, so a fill value is one only if it also puts the log likelihood below this.
 HOPELESS = -1e6
-
-# No quantity is this large in any units.
-LARGEST_REAL = 1e100
 
 
 class Score(NamedTuple):
@@ -52,8 +49,7 @@ class Screen:
         for _, columns in self._sets:
             self._compared[columns] = True
         # A real output disturbs the emulator less than a zero would.
-        real = (np.abs(first.flat) < LARGEST_REAL) & ~is_code(first.flat)
-        self._stand_in = np.where(real, first.flat, 0.0)
+        self._stand_in = np.where(is_ordinary(first.flat), first.flat, 0.0)
 
     def score(self, x: Sequence[float], outputs: Outputs, trial: bool) -> Score:
         """The call's value. With `trial`, the likelihood is also tried on a batch."""

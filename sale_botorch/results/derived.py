@@ -1,10 +1,15 @@
 """Derived quantities in a summary and a report."""
 
+import torch
+from torch import Tensor
+
 from sale_botorch.results.predictions import Derived
 from sale_botorch.results.summary import marginal_table, wrap
 
 # An error of this many posterior sds widens a quantity's law by 4%.
 LARGE_ERROR = 0.3
+# A quantity that exists in this share of the posterior or more needs no remark.
+EVERYWHERE = 0.995
 ERROR_HEADER = "emulation error"
 
 
@@ -14,7 +19,7 @@ def describe(derived: Derived) -> str:
     lines = ["Derived quantities:"]
     if names:
         cells = [ERROR_HEADER, *(f"{error:.2g}" for error in errors.tolist())]
-        table = marginal_table(names, values).split("\n", len(names))
+        table = marginal_table(names, _existing(values)).split("\n", len(names))
         lines += [f"{a}  {b:>{len(ERROR_HEADER)}}" for a, b in zip(table, cells, strict=True)]
     return "\n".join([*lines, *map(wrap, _warnings(derived))])
 
@@ -22,7 +27,7 @@ def describe(derived: Derived) -> str:
 def rows(derived: Derived) -> list[list[str]]:
     """Their cells in a report's table."""
     names, values, _ = derived.known()
-    lines = marginal_table(("",) * len(names), values).splitlines()[1:]
+    lines = marginal_table(("",) * len(names), _existing(values)).splitlines()[1:]
     return [[f"{name} (derived)", *line.split()] for name, line in zip(names, lines, strict=True)]
 
 
@@ -34,14 +39,27 @@ def notes(derived: Derived) -> list[str]:
     return [opening] * bool(pairs) + _warnings(derived)
 
 
+def _existing(values: Tensor) -> Tensor:
+    """Columns of the same length, with each one's numbers repeated in place of its NaN."""
+    columns = [column[column.isfinite()] for column in values.T]
+    index = torch.arange(len(values), device=values.device)
+    return (
+        torch.stack([column[index % len(column)] for column in columns], 1) if columns else values
+    )
+
+
 def _warnings(derived: Derived) -> list[str]:
     names, values, errors = derived.known()
     doubtful = [
         name
         for name, column, error in zip(names, values.T, errors, strict=True)
-        if error > LARGE_ERROR * column.std() > 0
+        if error > LARGE_ERROR * column[column.isfinite()].std() > 0
     ]
-    found = []
+    found = [
+        f"{name} exists in about {share:.0%} of the posterior, and its row describes that part."
+        for name, share in zip(names, values.isfinite().double().mean(0).tolist(), strict=True)
+        if share < EVERYWHERE
+    ]
     if doubtful:
         found.append(
             f"Warning: the emulation error of {', '.join(doubtful)} is large beside its sd. Make "

@@ -11,8 +11,12 @@ from torch import Tensor
 
 from sale_botorch._runtime import one_thread
 from sale_botorch.likelihoods.comparison import Comparison
-from sale_botorch.likelihoods.layout import Layout, Outputs, gather
-from sale_botorch.models.emulator.model import OutputGP
+from sale_botorch.likelihoods.dataset import DataSet
+from sale_botorch.likelihoods.fills import are_values
+from sale_botorch.likelihoods.layout import Key, Layout, Outputs, gather
+from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.model import OutputGP
 from sale_botorch.space import Space
 
 # The most numbers in one batch of predictions: 32 MB.
@@ -20,6 +24,8 @@ BATCH = 4_000_000
 ROUNDING = 1e-6
 # Up to this many quantities get an emulator each, so that a rough one does not spoil the others.
 MOST_EMULATORS = 20
+# A quantity that exists at fewer draws than this has no quantiles worth reporting.
+FEWEST_DRAWS = 10
 
 
 class Prediction(NamedTuple):
@@ -34,7 +40,8 @@ class Derived(NamedTuple):
 
     Attributes:
         names: Their `k` names, which differ from the parameters'.
-        values: Their `n x k` emulated values. A column is NaN if too few calls gave it.
+        values: Their `n x k` emulated values. NaN stands where a quantity does not exist, and
+            throughout if too few calls gave it.
         errors: The `k` root mean square errors of held-out calls near the posterior.
     """
 
@@ -44,7 +51,7 @@ class Derived(NamedTuple):
 
     def known(self) -> "Derived":
         """Those that could be emulated."""
-        kept = self.values.isfinite().all(dim=0)
+        kept = self.values.isfinite().sum(dim=0) >= min(FEWEST_DRAWS, len(self.values))
         names = tuple(name for name, keep in zip(self.names, kept, strict=True) if keep)
         return Derived(names, self.values[:, kept], self.errors[kept])
 
@@ -77,8 +84,14 @@ class Predictor:
 
     @cached_property
     def layout(self) -> Layout:
-        given = None if self.comparison is None else self.comparison.layout
-        return given or self._table.layout
+        """Every array that a call returned. Those of the comparison's layout come first."""
+        return self._table.layout
+
+    @property
+    def sets(self) -> list[DataSet]:
+        """The built-in likelihoods, whose data are known."""
+        terms = () if self.comparison is None else self.comparison.likelihood.terms
+        return [term for term in terms if isinstance(term, DataSet)]
 
     @property
     def outputs(self) -> Any:
@@ -100,17 +113,39 @@ class Predictor:
         return X
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The `n x m` means and sds at `n x d` points."""
+        """The `n x m` means and sds at `n x d` points, NaN where an output does not exist."""
         if self._emulate is None:
             return self._predict_columns(X, range(self.layout.size))[:2]
-        return _in_batches(self._emulator, self._space.to_unit(X), self.layout.size)
+        mean, sd = self.compared(X)
+        if extra := self.layout.size - mean.shape[-1]:
+            mean, sd = (torch.nn.functional.pad(part, (0, extra)) for part in (mean, sd))
+        rest = [*self._patchy, *range(self.layout.size - extra, self.layout.size)]
+        mean[:, rest], sd[:, rest], _ = self._predict_columns(X, rest)
+        return mean, sd
+
+    def compared(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from the run's own emulator alone, in the layout that the likelihood takes.
+
+        An output that some calls lack, and which is therefore not compared, is NaN.
+        """
+        mean, sd = _in_batches(self._emulator, self._space.to_unit(X), self._rows.shape[-1])
+        mean[:, self._patchy] = sd[:, self._patchy] = math.nan
+        return mean, sd
+
+    def at_draws(self, X: Tensor) -> Tensor:
+        """The outputs behind the posterior's density at `n x d` draws, for the likelihood."""
+        assert self.comparison is not None
+        F = self.compared(X)[0]
+        # As in the run, a prediction that the likelihood refuses is cut to the range of the calls.
+        refused = ~self.comparison.likelihood.forward(F.nan_to_num(), X).isfinite()
+        F[refused] = F[refused].clamp(*torch.from_numpy(self._rows[self._usable]).aminmax(dim=0))
+        return F
 
     def derived(self, X: Tensor) -> Derived:
         """The scalar outputs that no likelihood reads, at `n x d` draws."""
         keys, taken = self.layout.scalars, {*self._space.names}
         if keys and self.comparison is not None:
-            F = torch.from_numpy(self._table.flat)
-            row = int(F.isfinite().all(-1).int().argmax())
+            F, row = torch.from_numpy(self._rows), int(self._y.nan_to_num(-math.inf).argmax())
             read = self.comparison.likelihood.reads(F[row, None], self._X[row, None])
             keys = [key for key in keys if key not in read]
         names = []
@@ -125,7 +160,46 @@ class Predictor:
 
     @cached_property
     def _table(self) -> Outputs:
-        return gather(self._calls, None if self.comparison is None else self.comparison.layout)
+        if self.comparison is None:
+            return gather(self._calls)
+        # A call from before a data set was added has no value either, but has not failed.
+        failed = self._y.isnan().tolist()
+        calls = [
+            None if bad and not self._lacks_a_set(call) else call
+            for call, bad in zip(self._calls, failed, strict=True)
+        ]
+        return gather(calls, self.comparison.layout)
+
+    def _lacks_a_set(self, call: Outputs | None) -> bool:
+        return call is not None and any(
+            s.output and s.output not in call.layout.keys for s in self.sets
+        )
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """What the run's emulator has learned from each call, or NaN."""
+        assert self.comparison is not None and self.comparison.layout is not None
+        rows = np.full((len(self._calls), self.comparison.layout.size), np.nan)
+        for row, x, outputs in zip(rows, self._X.tolist(), self._calls, strict=True):
+            if outputs is not None:
+                row[:] = self.comparison.row(outputs, x)
+        return rows
+
+    @cached_property
+    def _usable(self) -> np.ndarray:
+        # Where the density is zero, a function often returns placeholders.
+        usable = (
+            self._y.isfinite().numpy() if self.comparison is None else np.isfinite(self._rows[:, 0])
+        )
+        return usable & self._space.to_unit(self._X).isfinite().all(-1).numpy()
+
+    @cached_property
+    def _patchy(self) -> list[int]:
+        """The columns in which the run's emulator has seen stand-ins."""
+        rows = self._rows[self._usable]
+        return np.flatnonzero(
+            (rows != self._table.flat[self._usable, : rows.shape[1]]).any(0)
+        ).tolist()
 
     @cached_property
     def _emulator(self) -> OutputGP:
@@ -140,9 +214,7 @@ class Predictor:
         if not columns:
             return mean, sd, errors
         table, U = self._table.flat[:, list(columns)], self._space.to_unit(self._X)[:, self._axes]
-        # Where the density is zero, a function often returns placeholders.
-        usable = self._y.isfinite() | (self.comparison is not None)
-        known = np.isfinite(table) & (usable & U.isfinite().all(-1)).numpy()[:, None]
+        known = are_values(np.where(self._usable[:, None], table, np.nan))
         starts = [place.start for place in self.layout.columns.values()]
         owners = np.searchsorted(starts, columns, side="right")
         apart = len(set(owners.tolist())) <= MOST_EMULATORS
@@ -161,7 +233,22 @@ class Predictor:
             points = self._space.to_unit(X)[:, self._axes]
             mean[:, places], sd[:, places] = _in_batches(self._fits[key], points, len(places))
             errors[places] = self._fits[key].held_out_error()
+            exists = self._exists(self.layout.keys[owners[places[0]] - 1], U, rows, points)
+            for part in (mean, sd):
+                part[:, places] = part[:, places].masked_fill(~exists[:, None], math.nan)
         return mean, sd, errors
+
+    def _exists(self, key: Key, U: Tensor, gave: Tensor, points: Tensor) -> Tensor:
+        """Whether `points` lie among the calls that `gave` a number, or among those with NaN."""
+        # A call from before the simulator had this output says nothing of where it exists.
+        has = np.array([bool(call and key in call.layout.keys) for call in self._calls])
+        asked = torch.from_numpy(self._usable & np.maximum.accumulate(has))
+        y = self._y.clamp_min(self._y[self._y.isfinite()].min()).masked_fill(~gave, -math.inf)[
+            asked
+        ]
+        with torch.no_grad(), one_thread():
+            region = learn_feasibility(Observations(U[asked], y, torch.zeros_like(y)))
+            return points[:, 0].isfinite() if region is None else region.contains(points)
 
 
 def _fit(U: Tensor, F: Tensor, y: Tensor) -> OutputGP:

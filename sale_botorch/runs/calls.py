@@ -8,8 +8,9 @@ import numpy as np
 
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.derived import split_derived
-from sale_botorch.likelihoods.layout import read_outputs
+from sale_botorch.likelihoods.layout import EARLIER_CALL, read_outputs
 from sale_botorch.loop.record import Evaluation, Query
+from sale_botorch.runs import growth
 from sale_botorch.space.values import RETURNED_NAN, read_value
 from sale_botorch.storage.settings import Settings
 
@@ -66,8 +67,13 @@ def rescored(comparison: Comparison | None, stored: list[Evaluation]) -> list[Ev
     """Stored evaluations under this likelihood: the very same list if their values still hold."""
     if comparison is None:
         return stored
+    calls = [growth.named(comparison, e) for e in stored]
+    partial = [growth.marked(comparison, e) for e in calls]
+    # Outputs that a likelihood once refused must not set the layout for the rest.
+    doubtful = [e.set_aside and not (e.failure or "").startswith(EARLIER_CALL) for e in calls]
+    sound = [e for e, p, d in zip(calls, partial, doubtful, strict=True) if not (p or d)]
     try:
-        used = iter(scored(comparison, [e for e in stored if not e.set_aside]))
+        used = iter(scored(comparison, sound))
     except Exception as error:
         error.add_note("This came from the likelihood, on stored outputs. Nothing was changed.")
         raise
@@ -78,12 +84,14 @@ def rescored(comparison: Comparison | None, stored: list[Evaluation]) -> list[Ev
         except Exception:
             return evaluation
 
-    fresh = [retried(e) if e.set_aside else next(used) for e in stored]
-    if all(
-        new is old or math.isclose(new.value, old.value, rel_tol=SAME_VALUE, abs_tol=SAME_VALUE)
-        for new, old in zip(fresh, stored, strict=True)
-    ):
-        return stored
+    fresh = [
+        p or (retried(e) if d else next(used))
+        for e, p, d in zip(calls, partial, doubtful, strict=True)
+    ]
+    values = ([e.value for e in evaluations] for evaluations in (fresh, stored))
+    if np.allclose(*values, rtol=SAME_VALUE, atol=SAME_VALUE, equal_nan=True):
+        renamed = any(new is not old for new, old in zip(calls, stored, strict=True))
+        return calls if renamed else stored
     # The old estimates were of another posterior's error.
     return [
         replace(e, details={key: v for key, v in e.details.items() if key != "tv_estimate"})
