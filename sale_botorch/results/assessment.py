@@ -1,0 +1,110 @@
+"""What a posterior says of the model and the data, as against how well it was computed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from sale_botorch._runtime import draw_seed, one_thread, seeded
+from sale_botorch.diagnostics import Diagnostic
+from sale_botorch.likelihoods.dataset import DataSet
+from sale_botorch.results import fit, information, marginals, plots
+from sale_botorch.results.fit_checks import check_fit
+from sale_botorch.results.pointwise import Pointwise, pointwise
+from sale_botorch.results.predictions import Predictor
+from sale_botorch.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The fit checks take medians, which this many draws give well enough, or fewer for many data.
+CHECK_DRAWS, FEWEST_DRAWS, CHECK_NUMBERS = 200, 15, 300_000
+
+
+class Assessment:
+    """All of it comes from posterior draws and the emulator, with no call.
+
+    Args:
+        space: The parameters.
+        draws: `n x d` draws of the posterior.
+        predictor: The run's outputs, if it has any.
+        seed: Seeds whatever is random.
+    """
+
+    def __init__(self, space: Space, draws: Tensor, predictor: Predictor | None, seed: int) -> None:
+        self._space, self._draws, self._predictor, self._seed = space, draws, predictor, seed
+
+    @property
+    def sets(self) -> list[DataSet]:
+        """The likelihoods whose data are known."""
+        return [] if self._predictor is None else self._predictor.sets
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether there is a simulator's likelihood whose data are not known."""
+        comparison = self._predictor and self._predictor.comparison
+        return comparison is not None and len(self.sets) < len(comparison.likelihood.terms)
+
+    @cached_property
+    def fit_checks(self) -> dict[str, Diagnostic]:
+        if not self.sets:
+            return {}
+        with one_thread():
+            F, X = self._outputs(CHECK_DRAWS, CHECK_NUMBERS, FEWEST_DRAWS)
+            return check_fit(self.sets, F, X, self._rng("fit checks"))
+
+    @cached_property
+    def contraction(self) -> dict[str, float]:
+        return information.contraction(self._space, self._draws, self._prior)
+
+    @property
+    def bounds(self) -> list[str]:
+        """Notes on parameters that the data do not bound, or that a bound cuts off."""
+        return marginals.remarks(self._space, self._draws, self._prior)
+
+    @property
+    def combinations(self) -> list[str]:
+        """Notes on the combinations that are well and badly determined."""
+        of_errors = {name for term in self.sets for name in term.parameters.values()}
+        return information.combinations(self._space, self._draws, self._prior, of_errors)
+
+    @property
+    def volume(self) -> str:
+        """What the log evidence leaves out, if anything."""
+        return information.volume_remark(self._space, bool(self.sets) and not self.unchecked)
+
+    def pointwise(self, draws: Tensor) -> list[Pointwise]:
+        """The data sets at these draws, for ArviZ."""
+        if self._predictor is None:
+            return []
+        with one_thread():
+            return pointwise(self._predictor, draws, self._rng("new data"))
+
+    def plot_information(self, x: Any = None) -> Figure:
+        if self._predictor is None or self._predictor.comparison is None or not self.sets:
+            raise ValueError(
+                "plot_information needs to know the data, so it needs a Simulator with a built-in "
+                "likelihood such as Gaussian."
+            )
+        axes, space = list(self._predictor.comparison.axes), self._space
+        names = [space.names[space.free[axis]] for axis in axes]
+        contractions = np.array([self.contraction[name] for name in names])
+        with one_thread():
+            F, X = self._outputs(len(self._draws), fit.MOST_NUMBERS, fit.FEWEST_DRAWS)
+            shares = information.shares(self.sets, F, X, space.to_unit(X)[:, axes], contractions)
+        return plots.information(names, fit.information_panels(self.sets, shares, x))
+
+    @cached_property
+    def _prior(self) -> Tensor:
+        return information.prior_draws(self._space, self._draws, self._rng("prior"))
+
+    def _outputs(self, most: int, numbers: int, fewest: int) -> tuple[Tensor, Tensor]:
+        assert self._predictor is not None
+        X = self._draws[: min(most, max(numbers // self._predictor.layout.size, fewest))]
+        return self._predictor.at_draws(X), X
+
+    def _rng(self, stream: str) -> np.random.Generator:
+        return np.random.default_rng(draw_seed(seeded(self._seed, stream)))
