@@ -16,6 +16,8 @@ _HUGE = 9.99e19
 # How many times the other data's range a code must lie from them, since a measurement may well be
 # 999. Data on a log scale span many powers of ten.
 _GAP, _GAP_HUGE = 10.0, 1e8
+# A code lies far from the rest, so only this many values at each end are looked at.
+_EXTREMES = 10
 
 
 def fill_values(data: Any) -> list[float]:
@@ -23,7 +25,8 @@ def fill_values(data: Any) -> list[float]:
     values = np.asarray(data, dtype=np.float64).ravel()
     values = np.unique(values[np.isfinite(values)])
     coded = np.abs(values) >= _HUGE
-    for index in np.flatnonzero(np.abs(values) > 9):
+    ordinary = np.flatnonzero(~coded)
+    for index in {*ordinary[:_EXTREMES], *ordinary[-_EXTREMES:]}:
         coded[index] |= values[index] in _INTEGERS or _has_digits_of_a_code(values[index])
     if coded.all() or not coded.any():
         return []

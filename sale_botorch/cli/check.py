@@ -15,14 +15,19 @@ from typing import Any
 import numpy as np
 
 from sale_botorch.cli.calls import Calls
-from sale_botorch.cli.console import Mistake, duration, say, shown
+from sale_botorch.cli.console import Mistake, duration, say, shown, warn
 from sale_botorch.cli.data import Data
 from sale_botorch.cli.problem import Problem, read_problem
 from sale_botorch.evaluation.program import ProgramError
 from sale_botorch.evaluation.program_process import STDERR, STDOUT, tail
+from sale_botorch.evaluation.program_readings import Readings
 from sale_botorch.evaluation.program_templates import spelled
+from sale_botorch.evaluation.tables.cells import Row
+from sale_botorch.evaluation.tables.dates import Axis
+from sale_botorch.evaluation.tables.text import TableError
 
-LINES_SHOWN, ROWS_SHOWN = 30, 20
+LINES_SHOWN, ROWS_SHOWN, VALUES_SHOWN = 30, 20, 6
+LIMITS = {-1: "<", 0: "", 1: ">"}
 # Rough figures for a forecast: the calls that runs take for each parameter of the program, and
 # the seconds that choosing a point takes.
 CALLS_EACH, CALLS_EACH_SCALAR = (5, 20), (15, 75)
@@ -39,22 +44,47 @@ def check(path: Path) -> int:
         _show_input(problem, point)
         started = time.monotonic()
         try:
-            outputs = Calls(problem, stored=False)(point)
+            outputs, readings = Calls(problem, keep=False).call(point)
         except ProgramError as error:
             raise Mistake(first_call_failed(problem, error)) from None
         seconds = time.monotonic() - started
     finally:
         with suppress(OSError):
             scratch.rmdir()
-    say(f"\nThe call took {duration(seconds)}.\n")
+    say(f"\nThe call took {duration(seconds)}.")
+    by_name = outputs if isinstance(outputs, dict) else {None: outputs}
     if problem.data is None:
-        say(f"Log density: {outputs!r}")
-    else:
-        _show_outputs(problem.data, outputs)
+        say(f"\nLog density: {by_name[problem.program.wanted[0].name]!r}")
+    for data in problem.data_sets:
+        say(f"\n{data.source}:" if len(problem.data_sets) > 1 else "")
+        _show_outputs(data, by_name)
+    _show_predictions(problem, by_name)
+    left_out = {data.source: data.left_out for data in problem.data_sets} | readings.left_out
+    for source, rows in left_out.items():
+        _show_left_out(source, rows)
     if scratch.exists():
         say(f"\nThe call's folder is kept in {scratch}.")
-    say(f"\n{_forecast(problem, seconds)}\nNo mistake found. Next: sale run {shown(path)}")
+    verdict = "No mistake found." if check_predictions(problem, readings) else "See the warning."
+    say(f"\n{_forecast(problem, seconds)}\n{verdict} Next: sale run {shown(path)}")
     return 0
+
+
+def check_predictions(problem: Problem, readings: Readings) -> bool:
+    """Whether the first call gave all that is to be predicted. It may lack one, with a warning."""
+    causes = []
+    for output in (one for one in problem.program.wanted if one.optional):
+        try:
+            if output.source in readings.errors:
+                raise readings.errors[output.source]
+            if output.source in readings.found:
+                output.of(readings.found[output.source])
+        except TableError as error:
+            causes.append(
+                f"sale: warning: the first call has no {output.name!r} to predict: {error}"
+            )
+    for cause in causes:
+        warn(cause)
+    return not causes
 
 
 def first_call_failed(problem: Problem, error: ProgramError) -> str:
@@ -88,20 +118,47 @@ def _show_input(problem: Problem, point: Mapping[str, float]) -> None:
                 say(f"{number:5} {'>' if changed else ' '} {line[:300]}")
 
 
-def _show_outputs(data: Data, outputs: Any) -> None:
+def _show_outputs(data: Data, outputs: Mapping[str | None, Any]) -> None:
     count = len(data.series[0].observed)
-    columns = {data.axis: np.arange(1, count + 1) if data.positions is None else data.positions}
-    arrays = outputs.values() if isinstance(outputs, dict) else [outputs]
-    for series, array in zip(data.series, arrays, strict=True):
-        columns |= {f"{series.label}: data": series.observed, f"{series.label}: program": array}
-    widths = [max(len(name), 12) + 2 for name in columns]
-    say("".join(name.rjust(width) for name, width in zip(columns, widths, strict=True)))
     rows = np.unique(np.linspace(0, count - 1, ROWS_SHOWN).round().astype(int))
-    for row in rows if count > 2 * ROWS_SHOWN else range(count):
-        cells = ("missing" if math.isnan(c[row]) else f"{c[row]:.6g}" for c in columns.values())
+    rows = rows if count > 2 * ROWS_SHOWN else np.arange(count)
+    at = data.at or Axis(np.arange(1.0, count + 1))
+    columns = [[data.axis, *map(at.shown, at.values[rows])]]
+    for series in data.series:
+        sides = series.settings.get("censored", np.zeros(count))[rows]
+        pairs = zip(sides, series.observed[rows], strict=True)
+        columns.append([f"{series.label}: data", *(LIMITS[s] + _number(y) for s, y in pairs)])
+        columns.append([f"{series.label}: program", *map(_number, outputs[series.output][rows])])
+    widths = [max(12, *map(len, column)) + 2 for column in columns]
+    for cells in zip(*columns, strict=True):
         say("".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True)))
-    if count > 2 * ROWS_SHOWN:
+    if len(rows) < count:
         say(f"({len(rows)} of {count:,} rows)")
+
+
+def _show_predictions(problem: Problem, outputs: Mapping[str | None, Any]) -> None:
+    for output in problem.program.wanted:
+        if output.optional and output.name in outputs:
+            values = np.ravel(outputs[output.name])
+            more = f", ... ({values.size:,} values)" * (values.size > VALUES_SHOWN)
+            listed = ", ".join(map(_number, values[:VALUES_SHOWN]))
+            say(f"\nPredicted, {output.name}: {listed}{more}")
+
+
+def _show_left_out(source: str, rows: list[Row]) -> None:
+    if not rows:
+        return
+    say(f"\nLeft out of {source}:")
+    # Of many, those with numbers are the likeliest to be wrongly left out.
+    first = sorted(rows, key=lambda row: -sum(map(str.isdigit, "".join(row.cells))))[:LINES_SHOWN]
+    for row in sorted(first):
+        say(f"{row.line:5}   {(row.uncut or row.text or ', '.join(row.cells)).rstrip()[:200]}")
+    if len(rows) > LINES_SHOWN:
+        say(f"({LINES_SHOWN} of {len(rows):,} lines)")
+
+
+def _number(value: float) -> str:
+    return "missing" if math.isnan(value) else f"{value:.6g}"
 
 
 def _forecast(problem: Problem, seconds: float) -> str:

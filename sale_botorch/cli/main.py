@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from sale_botorch.cli.advice import for_the_command_line
 from sale_botorch.cli.console import ERROR, INTERRUPTED, Mistake, warn
 
 # Each command's module, argument and purpose. A module is imported only when its command runs.
@@ -52,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(f"sale: warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: _warning(str(message))
             module = import_module(f"sale_botorch.cli.{COMMANDS[given.command][0]}")
             return int(getattr(module, given.command)(given.path.expanduser()))
     except KeyboardInterrupt:
@@ -63,6 +64,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception:
         traceback.print_exc()
     return ERROR
+
+
+def _warning(message: str) -> None:
+    warn(f"sale: warning: {for_the_command_line(message)}")
 
 
 def _parser() -> argparse.ArgumentParser:

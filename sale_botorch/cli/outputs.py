@@ -11,9 +11,12 @@ import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from sale_botorch.cli.axes import Axes
+from sale_botorch.cli import axes
+from sale_botorch.cli.advice import for_the_command_line
+from sale_botorch.cli.axes import Curve
+from sale_botorch.cli.predictions import PREDICTION_COLUMNS, prediction_rows
 from sale_botorch.cli.problem import CALLS
 from sale_botorch.evaluation.program import FAILED, FAILURE
 from sale_botorch.evaluation.program_process import STDERR, tail
@@ -27,15 +30,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 REPORT, DRAWS_FILE, SUMMARY = "report.html", "draws.csv", "summary.json"
+PREDICTIONS = "predictions.csv"
 PRINTED_LENGTH = 1500
 KEPT = re.compile(r"ProgramError: (.*?)(?:; stderr: .*)? \[kept in .*[/\\](failed-[\w-]+)\]")
-# Advice that only a Python program can follow.
-FOR_PYTHON = re.compile(r",\s+or\s+with\s+data=\(result\.X,\s+result\.\w+\)")
 # A spreadsheet takes a cell that begins so for a formula.
 FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def write_result(folder: Path, result: Result) -> None:
+def write_result(folder: Path, result: Result) -> list[str]:
+    """Returns the names of the files."""
     calls = [row for row in result.history if row["branch"] != "data"]
     draws = result.sample(DRAWS, seed=0).tolist()
     replace_file(folder / DRAWS_FILE, draws_csv(result.names, draws))
@@ -49,10 +52,19 @@ def write_result(folder: Path, result: Result) -> None:
         log_evidence_sd=result.log_evidence_sd,
     )
     report = result.report()
-    report.notes = [FOR_PYTHON.sub("", note) for note in report.notes]
-    if "fit" in report.figures and (axes := Axes.read(folder)) is not None:
-        report.figures["fit"] = partial(_plot_fit, result, axes)
+    report.notes = list(map(for_the_command_line, report.notes))
+    curves = axes.read(folder)
+    compared, predicted = ([c for c in curves if c.predicted == flag] for flag in (False, True))
+    if "fit" in report.figures and compared:
+        report.figures["fit"] = partial(_plot_fit, result, compared)
     _write_report(folder, report)
+    if not predicted:
+        (folder / PREDICTIONS).unlink(missing_ok=True)
+        return [REPORT, DRAWS_FILE, SUMMARY]
+    replace_file(
+        folder / PREDICTIONS, draws_csv(PREDICTION_COLUMNS, prediction_rows(result, predicted))
+    )
+    return [REPORT, DRAWS_FILE, PREDICTIONS, SUMMARY]
 
 
 def write_no_result(
@@ -72,19 +84,21 @@ def write_no_result(
             cause, _, point = note.read_text("utf-8", errors="replace").strip().rpartition("\n")
             failures.append(_with_folder(Failure("Not counted", point, cause), note.parent))
     unknown = dict.fromkeys(["tv_estimate", "log_evidence", "log_evidence_sd"], math.nan)
-    (folder / DRAWS_FILE).unlink(missing_ok=True)
+    for name in (DRAWS_FILE, PREDICTIONS):
+        (folder / name).unlink(missing_ok=True)
     _write_summary(folder, calls=calls, failed=failed, converged=False, **unknown)
     facts = {"Good calls": f"{calls - failed:,}", "Failed calls": f"{len(failures):,}"}
     _write_report(folder, Report(False, "The run has no result.", [reason], facts, failures))
 
 
-def draws_csv(names: Sequence[str], draws: list[list[float]]) -> bytes:
+def draws_csv(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> bytes:
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow("'" * bool(FORMULA.match(name)) + name for name in names)
-    writer.writerows(draws)
+    csv.writer(text).writerows(
+        ["'" + cell if isinstance(cell, str) and FORMULA.match(cell) else cell for cell in row]
+        for row in (names, *rows)
+    )
     # Excel reads UTF-8 as such only after a byte-order mark, which other programs trip over.
-    return text.getvalue().encode("utf-8" if "".join(names).isascii() else "utf-8-sig")
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def _write_summary(folder: Path, **figures: float) -> None:
@@ -107,14 +121,22 @@ def _with_folder(one: Failure, call: Path) -> Failure:
     return one._replace(cause=cause, printed=tail(call / STDERR, PRINTED_LENGTH))
 
 
-def _plot_fit(result: Result, axes: Axes) -> Figure:
-    figure = result.plot_fit(axes.positions)
-    for panel, label in zip(figure.axes, axes.labels, strict=False):
-        panel.set_ylabel(label, parse_math=False, usetex=False)
-        if axes.positions is not None:
-            panel.set_xlabel(axes.axis, parse_math=False, usetex=False)
-            ordered = sorted(axes.positions)
+def _plot_fit(result: Result, curves: list[Curve]) -> Figure:
+    named = {curve.name: curve.positions for curve in curves if curve.name is not None}
+    figure = result.plot_fit(named or curves[0].positions)
+    for panel, curve in zip(figure.axes, curves, strict=False):
+        panel.set_ylabel(curve.label, parse_math=False, usetex=False)
+        if curve.positions is None:
+            continue
+        panel.set_xlabel(curve.axis, parse_math=False, usetex=False)
+        ordered = sorted(curve.positions)
+        if curve.dated:
+            from matplotlib import dates
+
+            # Matplotlib counts days from 1970 too.
+            panel.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        elif ordered[0] > 0 and ordered[len(ordered) // 2] < ordered[-1] / 10:
             # Positions that were spread by ratios would crowd at one end of a linear axis.
-            if ordered[0] > 0 and ordered[len(ordered) // 2] < ordered[-1] / 10:
-                panel.set_xscale("log")
+            panel.set_xscale("log")
     return figure

@@ -11,20 +11,24 @@ from typing import Any
 
 from sale_botorch._spelling import did_you_mean
 from sale_botorch.cli import data as likelihood
+from sale_botorch.cli import pairing
 from sale_botorch.cli import parameters as parameter_section
+from sale_botorch.cli.advice import for_the_command_line
 from sale_botorch.cli.console import Mistake
 from sale_botorch.cli.data import COLUMN, Data, read_data
 from sale_botorch.cli.parameters import Parameter, read_parameters
 from sale_botorch.cli.sections import Section, is_column, is_number, is_text, load, one_or_more
 from sale_botorch.evaluation.program import Program
+from sale_botorch.evaluation.program_templates import FORMAT_HINT
 
 KEYS = {
     "parameters": (),
     "model": (
         *("command", "templates", "files", "stdin", "output"),
-        *("column", "at", "decimal", "timeout", "keep"),
+        *("column", "at", *pairing.DIALECT, "timeout", "keep"),
     ),
     "likelihood": likelihood.KEYS,
+    "predict": pairing.PREDICT_KEYS,
     "run": (
         *("seed", "budget", "tolerance", "workers", "scheduler"),
         *("x0", "noise", "checkpoint", "device", "progress"),
@@ -49,13 +53,18 @@ class Problem:
     folder: Path
     parameters: list[Parameter]
     program: Program
-    data: Data | None
+    data_sets: list[Data]
     starts: list[dict[str, float]]
     chose_starts: bool
     options: dict[str, Any]
     workers: int | None
     scheduler: str | None
     progress: bool | None
+
+    @property
+    def data(self) -> Data | None:
+        """The first data set, or None if the program gives a log density."""
+        return self.data_sets[0] if self.data_sets else None
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that `infer` and `SALE` share."""
@@ -67,10 +76,11 @@ class Problem:
         """The arguments of `Simulator` and `SALE` that describe the likelihood, if there is one."""
         if self.data is None:
             return {}
-        columns = self.program.columns
-        outputs = [str(column) for column in columns] if len(columns) > 1 else [None]
         nuisance = [p.name for p in self.parameters if p.name not in self.program.names]
-        return {"likelihood": self.data.likelihood(outputs), "nuisance": nuisance}
+        return {
+            "likelihood": sum(data.likelihood() for data in self.data_sets),
+            "nuisance": nuisance,
+        }
 
     def open(self, **more: Any) -> Any:
         """A `SALE` for it. This is where the last of its mistakes come to light."""
@@ -79,7 +89,7 @@ class Problem:
         try:
             return SALE(**{"budget": "auto", **self.arguments(), **self.comparison(), **more})
         except (ValueError, TypeError) as error:
-            raise Mistake(f"{self.path}: {error}") from None
+            raise Mistake(f"{self.path}: {for_the_command_line(str(error))}") from None
 
 
 def read_problem(path: Path, calls: Path | None = None) -> Problem:
@@ -89,24 +99,37 @@ def read_problem(path: Path, calls: Path | None = None) -> Problem:
     for name in ("parameters", "model"):
         if name not in file:
             raise file.mistake(None, f"the section [{name}] is missing.")
-    model, comparison, run = (file.section(name) for name in ("model", "likelihood", "run"))
-    for section in (model, comparison, run):
-        section.allow(KEYS[section.path], KEYS)
+    model, run, likelihoods = (
+        file.section("model"),
+        file.section("run"),
+        file.sections("likelihood"),
+    )
+    for name, section in (
+        ("model", model),
+        ("run", run),
+        *(("likelihood", s) for s in likelihoods),
+    ):
+        section.allow(KEYS[name], KEYS)
     parameters = read_parameters(file.section("parameters"))
     by_name = {parameter.name: parameter for parameter in parameters}
-    data = read_data(comparison, base, by_name, "at" in model) if "likelihood" in file else None
+    sets = [read_data(s, base, by_name, pairing.interpolates(model, s)) for s in likelihoods]
     folder = run_folder(path, run)
-    program = _program(model, base, data, calls or folder / CALLS)
-    _check_names(file, by_name, program, data)
+    program = _program(model, base, bool(sets), calls or folder / CALLS)
+    paired = list(zip(likelihoods, sets, strict=True))
+    try:
+        program.want(pairing.wanted_outputs(model, program, paired, file.sections("predict")))
+    except ValueError as error:
+        raise file.mistake(None, str(error)) from None
+    _check_names(file, by_name, program, {name for data in sets for name in data.names})
     return Problem(
         path,
         folder,
         parameters,
         program,
-        data,
-        _starts(run, parameters),
+        sets,
+        _starts(run, parameters, program),
         "x0" in run,
-        _options(run, data),
+        _options(run, bool(sets)),
         run.whole("workers", least=1),
         run.text("scheduler"),
         run.flag("progress") if "progress" in run else None,
@@ -121,26 +144,23 @@ def run_folder(path: Path, run: Section) -> Path:
     return folder
 
 
-def _program(model: Section, base: Path, data: Data | None, calls: Path) -> Program:
+def _program(model: Section, base: Path, has_data: bool, calls: Path) -> Program:
     def is_names(value: Any) -> bool:
         return value == [] or one_or_more(is_text)(value)
 
     column = model.get("column", one_or_more(is_column), f"{COLUMN}, or a list of them")
-    count, wanted = len(column) if isinstance(column, list) else 1, len(data.series) if data else 1
-    if count != wanted:
-        has = f"likelihood.column has {wanted}" if data else "a log density is one number"
-        raise model.mistake("column", f"it names {count}, and {has}.")
-    if (at := model.get("at", is_column, COLUMN)) is not None and data is None:
+    if (at := model.get("at", is_column, COLUMN)) is not None and not has_data:
         raise model.mistake("at", "there are no data to interpolate to. Add a [likelihood].")
     arguments = {
         "templates": model.get("templates", is_names, "a list of file names", []),
         "files": model.get("files", is_names, "a list of file names", []),
         "stdin": model.text("stdin"),
         "output": model.text("output"),
-        "column": column[0] if isinstance(column, list) and count == 1 else column,
+        "column": column,
         "at": at,
-        "onto": None if at is None or data is None else data.positions,
-        "decimal": model.decimal(),
+        # Each data set brings its own positions.
+        "onto": None if at is None else [0.0],
+        **{key: model.values.get(key) for key in pairing.DIALECT},
         "timeout": model.seconds("timeout"),
         "keep": model.flag("keep"),
     }
@@ -165,7 +185,7 @@ def _command(model: Section) -> list[Any]:
 
 
 def _check_names(
-    file: Section, parameters: dict[str, Parameter], program: Program, data: Data | None
+    file: Section, parameters: dict[str, Parameter], program: Program, compared: set[str]
 ) -> None:
     for template in (*program.inputs.arguments, *program.inputs.templates.values()):
         for name, line in template.places().items():
@@ -173,9 +193,10 @@ def _check_names(
                 in_command = template in program.inputs.arguments
                 where = "command" if in_command else f"templates: {template.source}, line {line}"
                 hint = did_you_mean(name, parameters) or " Add it to [parameters]."
+                hint = FORMAT_HINT if ":" in name else hint
                 raise file.section("model").mistake(where, f"{{{{{name}}}}} is no parameter.{hint}")
     for name in parameters:
-        if name not in program.names and (data is None or name not in data.names):
+        if name not in program.names and name not in compared:
             raise file.section("parameters").mistake(
                 name,
                 f"nothing reads it. Write {{{{{name}}}}} in the command or in one of "
@@ -183,9 +204,16 @@ def _check_names(
             )
     if all(parameters[name].fixed is not None for name in program.names):
         raise file.section("model").mistake(None, "the program is given no parameter that varies.")
+    for formats in program.number_formats():
+        try:
+            formats.check(*parameters[formats.name].support)
+        except ValueError as error:
+            raise file.section("parameters").mistake(formats.name, str(error)) from None
+    if clash := [one.name for one in program.wanted if one.optional and one.name in parameters]:
+        raise file.mistake("predict", f"{clash[0]!r} is a parameter too. Give it another name.")
 
 
-def _starts(run: Section, parameters: list[Parameter]) -> list[dict[str, float]]:
+def _starts(run: Section, parameters: list[Parameter], program: Program) -> list[dict[str, float]]:
     """The points of `x0`, or one typical point. A typical value stands in for a missing one."""
     expected = "a table such as { rate = 1.5 }, or a list of them"
     given = run.get("x0", one_or_more(lambda value: isinstance(value, dict)), expected, {})
@@ -202,12 +230,15 @@ def _starts(run: Section, parameters: list[Parameter]) -> list[dict[str, float]]
                 if not low <= value <= high:
                     raise section.mistake(parameter.name, f"{value} is not in {low:g} to {high:g}.")
                 start[parameter.name] = float(value) if parameter.fixed is None else parameter.fixed
+        for formats in program.number_formats():
+            support = next(p.support for p in parameters if p.name == formats.name)
+            start[formats.name] = formats.within(start[formats.name], *support)
         starts.append(start)
     return starts
 
 
-def _options(run: Section, data: Data | None) -> dict[str, Any]:
-    if "noise" in run and data is not None:
+def _options(run: Section, has_data: bool) -> dict[str, Any]:
+    if "noise" in run and has_data:
         raise run.mistake("noise", "this is for a noisy log density. The data's is likelihood.sd.")
     options = {
         "seed": run.whole("seed", least=0),

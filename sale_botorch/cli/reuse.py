@@ -1,24 +1,30 @@
 """Carrying a run's calls over to an edited problem file.
 
 A checkpoint goes on under other values of the data by itself. Other positions of the data, other
-bounds or priors, or other nuisance parameters need a new checkpoint, made from the old calls.
+outputs, bounds, priors or nuisance parameters need a new checkpoint, made from the old calls.
 """
 
 from __future__ import annotations
 
 import itertools
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from sale_botorch.cli import axes, parameters
+from sale_botorch.cli.advice import UNCHANGED
+from sale_botorch.cli.axes import Curve
 from sale_botorch.cli.calls import Calls
 from sale_botorch.cli.console import Mistake, say, shown
 from sale_botorch.cli.problem import Problem
-from sale_botorch.evaluation.program_output import Mismatch, Reading
-from sale_botorch.evaluation.tables.text import TableError
+from sale_botorch.cli.stored import load
+from sale_botorch.evaluation.program_axes import Mismatch, Reading
+from sale_botorch.evaluation.program_readings import Readings
+from sale_botorch.evaluation.tables.text import ColumnError, TableError
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.layout import read_outputs
 from sale_botorch.loop.record import Evaluation
@@ -49,42 +55,110 @@ def prepare(problem: Problem, calls: Calls) -> list[Evaluation]:
         return []
     evaluations = log.read(folder / LOG, stored.names)[0]
     points = [dict(zip(stored.names, e.x, strict=True)) for e in evaluations]
-    if evaluations:
-        _check_same_model(problem, stored, points[0])
-    calls.protect(points)
-    old, new = axes.Axes.read(folder), axes.Axes.of(problem)
-    moved = (old and old.onto) != (new and new.onto)
-    if not moved and _continues(problem, stored):
-        _check_size(problem, calls, evaluations)
+    added = _added_constants(problem, stored, points[0]) if evaluations else {}
+    calls.protect([point | added for point in points])
+    old, new = _named(axes.read(folder), evaluations, calls), axes.curves_of(problem)
+    same = not problem.data or _same_outputs(old, new)
+    if same and _continues(problem, stored):
+        _check_size(problem, evaluations)
         return evaluations
-    carried = [_carried(problem, *pair) for pair in zip(evaluations, points, strict=True)]
-    kept = [evaluation for evaluation in carried if evaluation is not None]
-    if moved:
-        kept = _interpolated_anew(problem, calls, kept)
-    _check_size(problem, calls, kept)
-    _swap(problem, stored, kept)
+    names = [name for name in problem.program.names if name not in added]
+    kept = [
+        (moved, calls.path(point, names))
+        for evaluation, point in zip(evaluations, points, strict=True)
+        if (moved := _carried(problem, evaluation, point | added)) is not None
+    ]
+    carried = [e for e, _ in kept] if same else _read_anew(problem, calls, kept, old, new)
+    _check_size(problem, carried)
+    _swap(problem, stored, carried)
+    for point in points if added else ():
+        if (path := calls.path(point, names)) and path.exists():
+            shutil.copy(path, str(calls.path(point | added)))
     if evaluations:
-        say(f"The problem has changed. {len(kept)} of its {len(evaluations)} calls are reused.")
-    return kept
+        say(_reused(problem, calls, carried, len(evaluations)))
+    return carried
 
 
-def _check_same_model(problem: Problem, stored: Manifest, point: dict[str, float]) -> None:
+@contextmanager
+def undone_if_refused(folder: Path) -> Iterator[None]:
+    """Put the checkpoint back as it was if an error says that nothing was changed.
+
+    Whether the program is still the same shows only once its calls have been carried over.
+    """
+    _finish_swap(folder)
+    before = {name: (folder / name).read_bytes() for name in FILES if (folder / name).exists()}
+    known = set(folder.glob(f"{EARLIER}/*"))
+    try:
+        yield
+    except BaseException as error:
+        if UNCHANGED in " ".join([str(error), *getattr(error, "__notes__", ())]):
+            partial = folder / f"{CARRIED}.partial"
+            shutil.rmtree(partial, ignore_errors=True)
+            now = {name: (folder / name).read_bytes() for name in FILES if (folder / name).exists()}
+            if now != before:
+                partial.mkdir()
+                for name, content in before.items():
+                    replace_file(partial / name, content)
+                partial.rename(folder / CARRIED)
+                _finish_swap(folder)
+            for archive in set(folder.glob(f"{EARLIER}/*")) - known:
+                shutil.rmtree(archive)
+            with suppress(OSError):
+                (folder / EARLIER).rmdir()
+        raise
+
+
+def _added_constants(
+    problem: Problem, stored: Manifest, point: dict[str, float]
+) -> dict[str, float]:
+    """The fixed values that the program did not read before, as for a new experiment.
+
+    Raises:
+        Mistake: If the stored calls are of another model.
+    """
     read = {name for name in stored.names if name not in (stored.nuisance or ())}
     now = {p.name: p.fixed for p in problem.parameters if p.name in problem.program.names}
+    added = {name: fixed for name, fixed in now.items() if name not in read and fixed is not None}
     if (stored.nuisance is None) != (problem.data is None):
         had = "no likelihood" if problem.data else "a likelihood"
-    elif read != set(now):
+    elif read != set(now) - set(added):
         had = f"a program of {', '.join(sorted(read))}"
-    elif other := [name for name, fixed in now.items() if fixed not in (None, point[name])]:
+    elif other := [name for name in now if name in read and now[name] not in (None, point[name])]:
         had = f"{other[0]} = {point[other[0]]:g}"
     elif problem.options.get("seed", stored.seed) != stored.seed:
         had = f"seed = {stored.seed}"
     else:
-        return
+        return added
     raise Mistake(
-        f"{problem.path}: the calls in {shown(problem.folder)} were made with {had}. Nothing was "
-        f"changed. {start_anew(problem)}"
+        f"{problem.path}: the calls in {shown(problem.folder)} were made with {had}. {UNCHANGED} "
+        f"{start_anew(problem)}"
     )
+
+
+def _named(curves: list[Curve], evaluations: list[Evaluation], calls: Calls) -> list[Curve]:
+    """The first releases named their outputs, after the program's columns, only in the log."""
+    keys = next((e.outputs.layout.keys for e in evaluations if e.outputs is not None), ())
+    if not curves or curves[0].source is not None or len(keys) != len(curves):
+        return curves
+    if keys != (None,):
+        by_name = {str(one.source.column): one.source.column for one in calls.program.wanted}
+        calls.old_columns = [by_name.get(str(key), key) for key in keys]
+    return [replace(curve, name=key) for curve, key in zip(curves, keys, strict=True)]
+
+
+def _same_outputs(old: list[Curve], new: list[Curve]) -> bool:
+    """Whether the checkpoint's outputs are what the calls' readings would give now."""
+    return (
+        len(old) == len(new)
+        and all(map(_is_same, old, new))
+        and all(a.name == b.name for a, b in zip(old, new, strict=True))
+    )
+
+
+def _is_same(old: Curve, new: Curve) -> bool:
+    # The first releases gave both sides of a step the same value.
+    steps = old.source is None and old.onto is not None and len(set(old.onto)) < len(old.onto)
+    return old.onto == new.onto and old.source in (None, new.source) and not steps
 
 
 def _continues(problem: Problem, stored: Manifest) -> bool:
@@ -113,49 +187,93 @@ def _carried(problem: Problem, old: Evaluation, point: dict[str, float]) -> Eval
     return replace(old, x=tuple(x), asked=None, details=details)
 
 
-def _interpolated_anew(problem: Problem, calls: Calls, old: list[Evaluation]) -> list[Evaluation]:
-    """The calls with their outputs at the data's present positions, from what each wrote."""
-    names, new, misfits = [parameter.name for parameter in problem.parameters], [], []
-    for evaluation in old:
-        known = calls.stored(dict(zip(names, evaluation.x, strict=True)))
-        if known is None or (known[0].grid is None) != (problem.program.onto is None):
-            if evaluation.outputs is not None:
-                raise Mistake(
-                    f"{problem.path}: the stored calls cannot be compared with the data at these "
-                    f"positions, since model.at has changed or their tables are gone. Nothing was "
-                    f"changed. {start_anew(problem)}"
-                )
-            new.append(evaluation)
-            continue
+def _read_anew(
+    problem: Problem,
+    calls: Calls,
+    kept: list[tuple[Evaluation, Path | None]],
+    old: list[Curve],
+    new: list[Curve],
+) -> list[Evaluation]:
+    """The calls with the outputs that are wanted now, as far as what each wrote has them."""
+    # Where a call's file is gone, the log still has the outputs that have not moved.
+    logged = {
+        now.name: then.name
+        for then, now in itertools.product(old, new)
+        if _is_same(then, now) and (then.source or then.label == now.label)
+    }
+    compared = [curve.name for curve in new if not curve.predicted]
+    carried, misfits = [], []
+    for evaluation, path in kept:
+        known = path and load(path, problem.program, calls.old_columns)
+        readings, before = known.readings if known else Readings(), evaluation.outputs
+        arrays = {} if before is None else before.layout.unflatten(before.flat)
+        arrays = arrays if isinstance(arrays, dict) else {None: arrays}
+        arrays = {now: arrays[then] for now, then in logged.items() if then in arrays}
         try:
-            outputs = read_outputs(calls.outputs(known[0]))
+            for output in problem.program.wanted:
+                error = readings.errors.get(output.source)
+                # A changed program may have a column that the old one had not.
+                if (
+                    error
+                    and not output.optional
+                    and known
+                    and (known.current or not isinstance(error, ColumnError))
+                ):
+                    raise error
+            values = problem.program.outputs(readings)
         except TableError as error:
-            misfits += [error] * (evaluation.outputs is not None)
+            misfits += [error] * (before is not None)
             cause = evaluation.failure or str(error)
-            new.append(replace(evaluation, value=np.nan, outputs=None, failure=cause))
-        else:
+            carried.append(replace(evaluation, value=np.nan, outputs=None, failure=cause))
+            continue
+        arrays |= values if isinstance(values, dict) else {None: values}
+        if any(name in arrays for name in compared):
             # The run works out the log likelihood when it reads the outputs.
-            new.append(replace(evaluation, value=0.0, outputs=outputs, failure=None))
-    if 2 * len(misfits) > sum(evaluation.outputs is not None for evaluation in old):
+            outputs = read_outputs(
+                arrays.get(None, {c.name: arrays[c.name] for c in new if c.name in arrays})
+            )
+            carried.append(replace(evaluation, value=0.0, outputs=outputs, failure=None))
+        elif before is None:
+            carried.append(evaluation)
+        else:
+            raise Mistake(
+                f"{problem.path}: the stored calls have none of the outputs that are compared now, "
+                f"or their tables are gone. {UNCHANGED} {start_anew(problem)}"
+            )
+    if 2 * len(misfits) > sum(evaluation.outputs is not None for evaluation, _ in kept):
         raise _misfit(problem, misfits[0])
-    return new
+    return carried
 
 
-def _check_size(problem: Problem, calls: Calls, evaluations: list[Evaluation]) -> None:
+def _check_size(problem: Problem, evaluations: list[Evaluation]) -> None:
     """Refuse data whose rows do not pair off with the stored outputs."""
     outputs = next((e.outputs for e in evaluations if e.outputs is not None), None)
-    if problem.data is None or outputs is None or problem.program.onto is not None:
-        return
-    table = outputs.flat.reshape(len(outputs.layout.keys), -1).T
-    try:
-        calls.check_rows(Reading(table, None, False))
-    except Mismatch as error:
-        raise _misfit(problem, error) from None
+    for output in problem.program.wanted if outputs is not None else ():
+        if outputs and output.onto is None and output.name in outputs.layout.keys:
+            try:
+                output.of(Reading(np.zeros(outputs.layout.shape(output.name))))
+            except Mismatch as error:
+                raise _misfit(problem, error) from None
+
+
+def _reused(problem: Problem, calls: Calls, carried: list[Evaluation], count: int) -> str:
+    text = f"The problem has changed. {len(carried)} of its {count} calls are reused"
+    names = [parameter.name for parameter in problem.parameters]
+    known = carried and calls.stored(dict(zip(names, carried[0].x, strict=True)))
+    text += "." if not known or known.current else ", if the program still gives what it gave."
+    for output in problem.program.wanted:
+        lacking = sum(
+            bool(e.outputs) and output.name not in e.outputs.layout.keys
+            for e in carried
+            if e.outputs
+        )
+        text += f" {lacking} of them have no {output.name!r}." * bool(lacking)
+    return text
 
 
 def _misfit(problem: Problem, error: TableError) -> Mistake:
     return Mistake(
-        f"{problem.path}: the stored calls do not suit the data: {error} Nothing was changed. "
+        f"{problem.path}: the stored calls do not suit the data: {error} {UNCHANGED} "
         f"{start_anew(problem)}"
     )
 
@@ -168,8 +286,8 @@ def _swap(problem: Problem, stored: Manifest, evaluations: list[Evaluation]) -> 
     problem.open(checkpoint=partial, seed=seed, config=stored.config(), x0=None).close()
     names = [parameter.name for parameter in problem.parameters]
     replace_file(partial / LOG, b"".join(log.encode(row, names) for row in evaluations))
-    if (new := axes.Axes.of(problem)) is not None:
-        replace_file(partial / axes.FILE, new.encoded())
+    if curves := axes.curves_of(problem):
+        replace_file(partial / axes.FILE, axes.encoded(curves))
     archives = (folder / EARLIER / str(number) for number in itertools.count(1))
     archive = next(path for path in archives if not path.exists())
     archive.mkdir(parents=True)

@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 
 from sale_botorch._extras import require
 from sale_botorch.cli import axes
+from sale_botorch.cli.advice import UNCHANGED, for_the_command_line
 from sale_botorch.cli.calls import Calls
-from sale_botorch.cli.check import first_call_failed
+from sale_botorch.cli.check import check_predictions, first_call_failed
 from sale_botorch.cli.console import (
     CONVERGED,
     INTERRUPTED,
@@ -48,8 +49,8 @@ def run(path: Path) -> int:
         except RuntimeError as error:
             raise Mistake(_stopped(folder, error)) from None
         say(f"\n{status.summary(result)}\n")
-        outputs.write_result(folder, result)
-    say(f"Wrote {outputs.REPORT}, {outputs.DRAWS_FILE} and {outputs.SUMMARY} in {shown(folder)}")
+        *written, last = outputs.write_result(folder, result)
+    say(f"Wrote {', '.join(written)} and {last} in {shown(folder)}")
     if result.stop_reason == "interrupted":
         return INTERRUPTED
     return CONVERGED if result.converged else NOT_CONVERGED
@@ -64,14 +65,14 @@ def _infer(problem: Problem) -> Result:
     calls, arguments = Calls(problem), problem.arguments()
     for leftover in (problem.folder / CALLS).glob(f"{RUNNING}*"):
         shutil.rmtree(leftover, ignore_errors=True)
-    with _executor(problem, calls) as executor:
+    with _executor(problem, calls) as executor, reuse.undone_if_refused(problem.folder):
         earlier = reuse.prepare(problem, calls)
         if all(math.isnan(evaluation.value) for evaluation in earlier):
             _first_call(problem, calls, executor)
         elif not problem.chose_starts:
             arguments["x0"] = None
-        if (labels := axes.Axes.of(problem)) is not None:
-            replace_file(problem.folder / axes.FILE, labels.encoded())
+        if curves := axes.curves_of(problem):
+            replace_file(problem.folder / axes.FILE, axes.encoded(curves))
         try:
             return infer(
                 Simulator(calls, **problem.comparison()) if problem.data else calls,
@@ -83,9 +84,9 @@ def _infer(problem: Problem) -> Result:
             )
         except ValueError as error:
             # What follows this sentence is advice for a Python program.
-            cause, unchanged, _ = str(error).partition("Nothing was changed.")
-            advice = f" {reuse.start_anew(problem)}" if unchanged else ""
-            raise Mistake(f"{problem.path}: {cause}{unchanged}{advice}") from None
+            cause, unchanged, _ = str(error).partition(UNCHANGED)
+            advice = f"{unchanged} {reuse.start_anew(problem)}" if unchanged else ""
+            raise Mistake(f"{problem.path}: {for_the_command_line(cause)}{advice}") from None
 
 
 def _first_call(problem: Problem, calls: Calls, executor: Any) -> None:
@@ -96,15 +97,17 @@ def _first_call(problem: Problem, calls: Calls, executor: Any) -> None:
     point = problem.starts[0]
     try:
         if problem.scheduler is None:
-            calls(point)
+            readings = calls.call(point)[1]
         else:
-            executor.submit(calls, point, pure=False).result()
+            readings = executor.submit(calls.call, point, pure=False).result()[1]
             if calls.stored(point) is None:
                 warn(f"sale: warning: the cluster does not seem to share {problem.folder}.")
     except ProgramError as error:
         if error.mismatch:
             raise Mistake(first_call_failed(problem, error)) from None
         calls.remember_failure(point, error)
+    else:
+        check_predictions(problem, readings)
 
 
 @contextmanager
@@ -160,7 +163,8 @@ def _stopped(folder: Path, error: RuntimeError) -> str:
     from sale_botorch.cli import outputs, status
 
     stored = status.read_folder(folder)
-    cause, advice = str(error), "Remove the cause, and run again. Every good call is kept."
+    cause = for_the_command_line(str(error))
+    advice = "Remove the cause, and run again. Every good call is kept."
     if isinstance(error, ProgramError):
         cause = f"Call after call fails: {error}."
         if all(math.isnan(evaluation.value) for evaluation in stored.evaluations):

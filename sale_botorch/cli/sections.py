@@ -11,12 +11,14 @@ from typing import Any
 from sale_botorch._spelling import did_you_mean
 from sale_botorch.cli.console import Mistake
 from sale_botorch.evaluation.tables.cells import NUMBER, kind
+from sale_botorch.evaluation.tables.dialect import Dialect
 from sale_botorch.evaluation.tables.text import BOM, decode
 
 MAX_BYTES = 1_000_000
 # What people type in place of TOML, and what to tell them.
 SLIPS = {
     "[\u201c\u201d\u2018\u2019]": 'Use straight quotes, ".',
+    r"(pattern|skip)\s*=[^\']*\\": "Put a regular expression between single quotes.",
     r'"[^"]*\\': "Write a path with /, or between single quotes.",
     r"(?<![\w.])\.\d|\d\.(?![\d\w])|\d[dD][+-]?\d": "Write numbers as 0.5, 1.0 or 1e-3.",
     r"\b(True|False|TRUE|FALSE|yes|no)\b": "Write true or false.",
@@ -93,8 +95,19 @@ class Section:
     def seconds(self, key: str) -> float | None:
         return self.get(key, lambda v: is_number(v) and v > 0, "a positive number of seconds")
 
-    def decimal(self) -> str | None:
-        return self.get("decimal", lambda value: value in (".", ","), '"." or ","')
+    def dialect(self, keys: Collection[str]) -> Dialect:
+        """What these `keys` say about how to read a file."""
+        try:
+            return Dialect.checked(**{key: self.values.get(key) for key in keys})
+        except ValueError as error:
+            raise self.mistake(*str(error).split(": ", 1)) from None
+
+    def sections(self, key: str) -> list[Section]:
+        """The table under `key`, or each of a list that `[[key]]` makes."""
+        given = self.get(key, one_or_more(lambda v: isinstance(v, dict)), "a section", [])
+        if isinstance(given, dict) or len(given) == 1:
+            return [Section(self.file, key, given if isinstance(given, dict) else given[0])]
+        return [Section(self.file, f"{key}[{n}]", one) for n, one in enumerate(given, start=1)]
 
 
 def is_text(value: Any) -> bool:
@@ -140,6 +153,8 @@ def _syntax_error(path: Path, text: str, message: str) -> str:
     hint = next((f" {hint}" for slip, hint in SLIPS.items() if re.search(slip, code)), "")
     if "overwrite" in message or "twice" in message:
         hint = " Give each key and each section once."
+        if name := re.search(r"\[(likelihood|predict)\]", code):
+            hint = f" For several, begin each with [[{name[1]}]]."
     cause = message[: where.start()]
     return f"{path}, line {where[1]}: this is not TOML: {cause}.{hint}\n    {line.strip()[:200]}"
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sale_botorch.cli import outputs
+from sale_botorch.cli.advice import for_the_command_line
 from sale_botorch.cli.console import Mistake, duration, say, shown
 from sale_botorch.cli.problem import run_folder
 from sale_botorch.cli.sections import load
@@ -62,7 +63,7 @@ def report(path: Path) -> int:
 
 
 def summary(result: Result) -> str:
-    return outputs.FOR_PYTHON.sub("", result.summary())
+    return for_the_command_line(result.summary())
 
 
 def read_folder(folder: Path) -> Stored:
@@ -72,7 +73,7 @@ def read_folder(folder: Path) -> Stored:
     try:
         stored.result = SALE.load(folder).result()
     except RuntimeError as error:
-        stored.reason = str(error)
+        stored.reason = for_the_command_line(str(error))
     except ValueError as error:
         stored.reason = f"{error} In Python, result.report().save(path) then writes the report."
     return stored

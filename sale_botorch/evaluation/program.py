@@ -10,6 +10,8 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, repeat
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -18,11 +20,13 @@ import numpy as np
 
 from sale_botorch._spelling import did_you_mean
 from sale_botorch.evaluation.outages import Outage
+from sale_botorch.evaluation.program_axes import Mismatch, read_positions
 from sale_botorch.evaluation.program_inputs import Inputs, PathName
-from sale_botorch.evaluation.program_output import Mismatch, Reading, interpolated, read_output
+from sale_botorch.evaluation.program_output import Source
 from sale_botorch.evaluation.program_process import STDERR, STDOUT, check_disk, execute, tail
+from sale_botorch.evaluation.program_readings import Output, Readings
 from sale_botorch.evaluation.program_templates import FORMAT_HINT, Formats, spelled
-from sale_botorch.evaluation.tables.table import Column
+from sale_botorch.evaluation.tables.dialect import Column, Dialect
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
 # A call's folder is named for its state.
@@ -31,6 +35,8 @@ RUNNING, FAILED, GOOD = "running-", "failed-", "good-"
 FAILURE = "failure.txt"
 # A checkpoint keeps 500 characters of a cause, and the folder's path must be among them.
 SAID_LENGTH = 160
+# An output file of up to this size is stored whole, so that more can be read from it later.
+STORED_BYTES = 1_000_000
 
 
 class ProgramError(RuntimeError):
@@ -50,16 +56,25 @@ class Program:
     Call it with a dict, as `infer(..., pass_as="dict")` does. It returns one number if no column
     is asked for, and otherwise an array, or a dict of arrays for a list of columns. A non-zero
     exit, a timeout or a bad output raises an error that names the call's folder, which is kept.
+    NaN in an array is returned as it is, and fails a run's call only if a likelihood reads it.
 
     Args:
         command: The program and its arguments, run with no shell. They may hold `{{name}}`.
         templates: Text files, copied to the call's folder with each `{{name}}` filled in.
+            `{{name:10.4f}}` gives a number format, and a run then records the rounded value.
         files: Files and folders that are copied there unchanged.
         stdin: The file that the program gets as its standard input.
-        output: The file that the program writes. The default is its standard output.
+        output: The file that the program writes: text, JSON, `.npy`, `.npz`, HDF5 or NetCDF. The
+            default is its standard output.
         column: The column to read, by name or counted from 1, or a list of them.
         at: The column along which to interpolate, linearly, to the positions `onto`.
-        onto: The data's positions.
+        onto: The data's positions: numbers or dates.
+        key: The place of a number, an array or a table in a file of arrays, such as "fit.logl".
+        pattern: A regular expression whose groups are the numbers in a text.
+        skip: A regular expression, or a list of them, for lines of a table that are no rows.
+        table: Which of several tables with one header to read, counted from 1, or -1 for the last.
+        dates: The format of the dates in `at`, or its units, as in "days since 2024-01-01".
+        missing: A number or word that the program writes for NaN, or a list of them.
         decimal: "." or ",", for an output that can be read in both ways.
         timeout: Seconds after which the program and its children are killed.
         keep: Whether to keep the folders of good calls too.
@@ -82,6 +97,12 @@ class Program:
         column: Column | Sequence[Column] | None = None,
         at: Column | None = None,
         onto: Any = None,
+        key: str | None = None,
+        pattern: str | None = None,
+        skip: str | Sequence[str] | None = None,
+        table: int | None = None,
+        dates: str | None = None,
+        missing: float | str | Sequence[float | str] | None = None,
         decimal: str | None = None,
         timeout: float | None = None,
         keep: bool = False,
@@ -96,22 +117,52 @@ class Program:
                 raise ValueError(
                     f"files: {place!r} holds the calls' folders. List its files instead."
                 )
-        self._by_name = isinstance(column, list | tuple)
-        listed: Any = column if self._by_name else [] if column is None else [column]
+        by_name = isinstance(column, list | tuple)
+        listed: Any = column if by_name else [] if column is None else [column]
         self.columns = [_read_column("column", item) for item in listed]
-        if self._by_name and len(set(self.columns)) < max(len(self.columns), 1):
+        if by_name and len(set(self.columns)) < max(len(self.columns), 1):
             raise ValueError(f"column: {column!r} must list each column once.")
-        self._at = None if at is None else _read_column("at", at)
-        self.onto = _read_positions(onto, needed=at is not None)
-        if decimal not in (None, ".", ","):
-            raise ValueError(f'decimal: {decimal!r} is neither "." nor ",".')
+        at = None if at is None else _read_column("at", at)
+        if (onto is None) != (at is None):
+            raise ValueError(
+                "at and onto go together: the output's column, and the data's positions."
+            )
+        positions = None if onto is None else read_positions(onto)
+        told = {"key": key, "pattern": pattern, "skip": skip, "table": table, "dates": dates}
+        dialect = Dialect.checked(**told, missing=missing, decimal=decimal)
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout <= math.inf):
             raise ValueError(f"timeout: {timeout!r} is not a positive number of seconds.")
-        self._decimal, self._timeout, self._keep = decimal, timeout, keep
-        self.source = self.inputs.output or "its standard output"
-        how = (self.inputs.fingerprint(), self.inputs.output, self.columns, self._at, decimal)
-        self.identity = hashlib.sha256(ascii(how).encode()).hexdigest()
-        self._closes_lines = False
+        self._timeout, self._keep = timeout, keep
+        self.source = Source(self.inputs.output, None, at, dialect, not listed and at is None)
+        self._closed: set[str | None] = set()
+        self._given = self.inputs.fingerprint()
+        each: Sequence[Column | None] = self.columns or (None,)
+        self.wanted = [
+            Output(str(one) if by_name else None, replace(self.source, column=one), positions)
+            for one in each
+        ]
+
+    @property
+    def identity(self) -> str:
+        """A hash of what the program is given, and so of all that it writes."""
+        return self._given
+
+    @property
+    def first_identity(self) -> str:
+        """A hash of that and of the columns, by which the first releases stored their readings."""
+        source = self.source
+        how = (self._given, source.file, self.columns, source.at, source.dialect.decimal)
+        return hashlib.sha256(ascii(how).encode()).hexdigest()
+
+    def want(self, outputs: Sequence[Output]) -> None:
+        """Have calls return these, which may come from several files, in place of `column`."""
+        places = {file: self.inputs.expect(file) for o in outputs if (file := o.source.file)}
+        self.wanted = [
+            replace(one, source=replace(one.source, file=places.get(one.source.file or "")))
+            for one in outputs
+        ]
+        if set(places.values()) - {self.inputs.output}:
+            self._given = self.inputs.fingerprint()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -129,37 +180,54 @@ class Program:
         return [Formats(name, tuple(forms)) for name, forms in found.items()]
 
     def __call__(self, point: Mapping[str, Any]) -> Any:
-        return self.run(point, self.outputs, single=not self.columns and self._at is None)
+        return self.run(point, self.outputs)
 
     def fingerprint(self) -> str:
         """A hash that changes with anything that is known to change the outputs."""
-        onto = b"" if self.onto is None else self.onto.tobytes()
-        return hashlib.sha256(self.identity.encode() + onto).hexdigest()
+        digest, first = hashlib.sha256(self.first_identity.encode()), self.wanted[0].onto
+        digest.update(b"" if first is None else first.values.tobytes())
+        # What earlier releases could ask for keeps the hash that their checkpoints have.
+        plain = replace(self.source, dialect=Dialect(decimal=self.source.dialect.decimal))
+        for output, column in zip(self.wanted, chain(self.columns, repeat(None)), strict=False):
+            usual = replace(plain, column=column, single=output.source.single)
+            if output.source != usual or output.onto is not first:
+                digest.update(ascii((output.name, output.source)).encode())
+                digest.update(b"" if output.onto is None else output.onto.values.tobytes())
+        return digest.hexdigest()
 
-    def outputs(self, reading: Reading) -> Any:
-        """What a call returns, from what it wrote."""
-        self._closes_lines |= reading.closed
-        if reading.values.ndim == 0:
-            return float(reading.values)
-        values = reading.values
-        if self.onto is not None:
-            values = interpolated(reading, self.onto, self.source)
-        if self._by_name:
-            return {str(column): values[:, i].copy() for i, column in enumerate(self.columns)}
-        return values[:, 0].copy()
+    def outputs(self, readings: Readings) -> Any:
+        """What a call returns, from what it wrote. What it lacks is left out."""
+        values = {}
+        for output in self.wanted:
+            if (reading := readings.found.get(output.source)) is not None:
+                self._closed |= {output.source.file} if reading.closed else set()
+                try:
+                    array = output.of(reading)
+                except TableError:
+                    if not output.optional:
+                        raise
+                else:
+                    values[output.name] = array if array.ndim else float(array)
+        needed = [
+            values[one.name] for one in self.wanted if one.name in values and not one.optional
+        ]
+        if needed and all(np.isnan(value).all() for value in needed):
+            what = "all its numbers are" if np.size(needed[0]) > 1 else "the number is"
+            raise TableError(self.wanted[0].source.shown, None, f"{what} NaN.")
+        return values.get(None, values)
 
     def run(
         self,
         point: Mapping[str, Any],
-        finish: Callable[[Reading], Any],
-        single: bool,
+        finish: Callable[[Readings], Any],
+        with_files: bool = False,
         unwanted: Callable[[], bool] = bool,
     ) -> Any:
         """One call, for callers that store readings.
 
         Args:
-            finish: Makes the result of the reading, while a `TableError` can still fail the call.
-            single: Whether the output is one number.
+            finish: Makes the result of the readings, while a `TableError` can still fail the call.
+            with_files: Whether the readings are to hold the content of small output files.
             unwanted: Asked often. True ends the call.
         """
         self._check_point(point)
@@ -181,17 +249,11 @@ class Program:
                 timeout=self._timeout,
                 unwanted=unwanted,
             )
-            path = folder / (self.inputs.output or STDOUT)
-            if cause is None and not path.is_file():
-                made = [entry.name for entry in path.parent.glob("*")]
-                made = [
-                    name for name in made if name not in (STDOUT, STDERR, *self.inputs.templates)
-                ]
-                cause = f"it wrote no {self.inputs.output}.{did_you_mean(path.name, made)}"
+            cause = cause or self._unwritten(folder)
             if cause is not None:
                 raise _failure(folder, point, cause, mismatch=False)
             try:
-                result = finish(self._read(path, single))
+                result = finish(self._read(folder, with_files))
             except TableError as error:
                 mismatch = isinstance(error, ColumnError | Mismatch)
                 raise _failure(folder, point, str(error), mismatch) from None
@@ -204,14 +266,37 @@ class Program:
             if folder is not None:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _read(self, path: Path, single: bool) -> Reading:
-        reading = read_output(path, self.source, self.columns, self._at, self._decimal, single)
-        if self._closes_lines and not reading.closed:
-            cause = "the file is half written: its last line has no end, unlike other calls'."
-            raise TableError(self.source, None, cause)
-        if single and np.isnan(reading.values):
-            raise TableError(self.source, None, "the number is NaN.")
-        return reading
+    def _unwritten(self, folder: Path) -> str | None:
+        for output in self.wanted:
+            if not (output.optional or (path := folder / (output.source.file or STDOUT)).is_file()):
+                own = (STDOUT, STDERR, *self.inputs.templates)
+                made = [entry.name for entry in path.parent.glob("*") if entry.name not in own]
+                return f"it wrote no {output.source.file}.{did_you_mean(path.name, made)}"
+        return None
+
+    def _read(self, folder: Path, with_files: bool) -> Readings:
+        readings = Readings()
+        for file in dict.fromkeys(output.source.file for output in self.wanted):
+            outputs = [output for output in self.wanted if output.source.file == file]
+            if not (path := folder / (file or STDOUT)).is_file():
+                error = ColumnError(str(file), None, "the program wrote no such file.")
+                readings.errors |= {output.source: error for output in outputs}
+                continue
+            readings.read(path, outputs)
+            if with_files and path.stat().st_size <= STORED_BYTES:
+                readings.files[file] = path.read_bytes()
+        for output in self.wanted:
+            source = output.source
+            if (
+                source.file in self._closed
+                and getattr(readings.found.get(source), "closed", None) is False
+            ):
+                cause = "the file is half written: its last line has no end, unlike other calls'."
+                readings.errors[source] = TableError(source.shown, None, cause)
+                del readings.found[source]
+            if source in readings.errors and not output.optional:
+                raise readings.errors[source]
+        return readings
 
     def _check_point(self, point: Any) -> None:
         if not isinstance(point, Mapping):
@@ -248,14 +333,3 @@ def _read_column(key: str, column: Any) -> Column:
     raise ValueError(
         f"{key}: {column!r} is neither a column's name nor its number, counted from 1."
     )
-
-
-def _read_positions(onto: Any, needed: bool) -> np.ndarray | None:
-    if (onto is not None) != needed:
-        raise ValueError("at and onto go together: the output's column, and the data's positions.")
-    if onto is None:
-        return None
-    positions = np.array(onto, dtype=np.float64).ravel()
-    if not (positions.size and np.isfinite(positions).all()):
-        raise ValueError("onto must hold finite numbers.")
-    return positions

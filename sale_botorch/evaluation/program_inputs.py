@@ -41,6 +41,7 @@ class Inputs:
     ) -> None:
         self._base = base
         self.output = None if output is None else _inside("output", output)
+        self._written = [] if self.output is None else [self.output]
         self.templates: dict[str, Template] = {}
         self._saved_as: dict[str, tuple[str, int]] = {}
         self.files: dict[str, Path] = {}
@@ -58,6 +59,13 @@ class Inputs:
         words = [self._executable(first), *map(self._argument, rest)]
         self.arguments = [Template("command", word) for word in words]
         self._stamps = self._stamp_all()
+
+    def expect(self, output: PathName) -> str:
+        """Note one more file that the program writes, and return its place in a call's folder."""
+        self._written.append(place := _inside("file", output))
+        self._check_is_no_template(place, self.templates)
+        self._stamps = self._stamp_all()
+        return place
 
     def fingerprint(self) -> str:
         """A hash of all that the program is given. It does not depend on where the files are."""
@@ -87,10 +95,10 @@ class Inputs:
             (folder / place).unlink(missing_ok=True)
             (folder / place).write_bytes(template.filled(point).encode(encoding))
             (folder / place).chmod(mode | 0o600)
-        if self.output is not None:
+        for place in self._written:
             # An old output may have come along with a folder of inputs.
-            (folder / self.output).unlink(missing_ok=True)
-            (folder / self.output).parent.mkdir(parents=True, exist_ok=True)
+            (folder / place).unlink(missing_ok=True)
+            (folder / place).parent.mkdir(parents=True, exist_ok=True)
         self._check_unchanged()
         first, *rest = (word.filled(point) for word in self.arguments)
         return [str(folder / first), *rest]
@@ -107,7 +115,7 @@ class Inputs:
     def _stamp_all(self) -> list[tuple[Path, int, int]]:
         paths = [path for source in self.files.values() for path in _walk(source)]
         # Neither the templates nor an old output among the files reach a call as they are.
-        ignored = {self._base / place for place in (*self.templates, self.output or "")}
+        ignored = {self._base / place for place in (*self.templates, *self._written)}
         return [_stamp(p) for p in (*paths, *self._outside) if p not in ignored and p.is_file()]
 
     def _place(self, key: str, name: PathName) -> str:
@@ -132,16 +140,19 @@ class Inputs:
                 f"templates: {place} is not a text file of at most {MAX_BYTES // 10**6} MB. "
                 "What needs no filling in goes under files."
             )
-        if place == self.output:
-            raise ValueError(
-                f"output: {place} is also a template, which would pass for a result if the program "
-                "wrote none. Have the program write another file."
-            )
+        self._check_is_no_template(place, self._written)
         text, encoding = decode(source.read_bytes())
         template = Template(os.fspath(name), text)
         if self.templates.setdefault(place, template).text != text:
             raise ValueError(f"templates: two of them would be called {place}. Rename one.")
         self._saved_as[place] = (encoding, source.stat().st_mode & 0o777)
+
+    def _check_is_no_template(self, place: str, others: Iterable[str]) -> None:
+        if place in others:
+            raise ValueError(
+                f"output: {place} is also a template, which would pass for a result if the program "
+                "wrote none. Have the program write another file."
+            )
 
     def _add_file(self, place: str, source: Path) -> None:
         if not self.files.setdefault(place, source).samefile(source):

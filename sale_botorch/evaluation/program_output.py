@@ -1,111 +1,145 @@
-"""From a program's output file to the numbers that are compared with the data."""
+"""From a program's output file to the numbers that it holds."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from sale_botorch.evaluation.tables.table import Column, Table, read_number, read_table
+from sale_botorch.evaluation.program_axes import Reading, along
+from sale_botorch.evaluation.tables import array_files
+from sale_botorch.evaluation.tables.arrays import Arrays
+from sale_botorch.evaluation.tables.cells import Row
+from sale_botorch.evaluation.tables.columns import Columns
+from sale_botorch.evaluation.tables.dates import Axis
+from sale_botorch.evaluation.tables.dialect import Column, Dialect
+from sale_botorch.evaluation.tables.number import is_named
+from sale_botorch.evaluation.tables.strays import format_of
+from sale_botorch.evaluation.tables.table import Table, open_columns, read_number
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
-# An end of the grid may miss the data's by the rounding of six printed digits.
-END_SLACK = 1e-5
 # This many rows in one format show that a shorter last cell was cut off.
 ROWS_FOR_A_FORMAT = 3
 
 
-class Mismatch(TableError):
-    """A sound output that does not go with the data."""
-
-
 @dataclass(frozen=True)
-class Reading:
-    """What one call wrote, before any interpolation.
+class Source:
+    """Where a program writes one number or array.
 
     Attributes:
-        values: `rows x columns` numbers, or a log density with no dimension.
-        grid: The column `at`, in rising order, if there is one.
-        closed: Whether the file ended with a line end.
+        file: None for its standard output.
+        single: Whether a text is to hold one number, such as a log density.
     """
 
-    values: np.ndarray
-    grid: np.ndarray | None
-    closed: bool
+    file: str | None
+    column: Column | None
+    at: Column | None
+    dialect: Dialect
+    single: bool = False
+
+    @property
+    def shown(self) -> str:
+        """What messages call the file."""
+        return self.file or "its standard output"
+
+    @property
+    def table(self) -> Source:
+        """The same for all columns that are read in one pass."""
+        return replace(self, column=None)
 
 
-def read_output(
-    path: Path,
-    source: str,
-    columns: Sequence[Column],
-    at: Column | None,
-    decimal: str | None,
-    single: bool,
-) -> Reading:
-    """Read the `columns` of a table, or with `single` one number. Nothing may be missing."""
-    if single and not columns:
-        number, closed = read_number(path, source, decimal)
-        return Reading(np.array(number), None, closed)
-    wanted = [*columns, *([] if at is None else [at])]
-    table = read_table(path, wanted, source=source, decimal=decimal, chatter=True)
-    rows, closed = len(table.lines), table.open_line != table.lines[-1]
-    _check_whole(table)
-    chosen = columns or _all_of(table, at)
-    # Rows that no datum lies beside may hold anything, such as 0/0 at the start.
-    finite = not single and at is None
-    values = np.column_stack([_filled(table, column, finite) for column in chosen])
-    if single:
-        if values.size > 1:
-            cause = (
-                f"it has {rows} rows, and one log density was expected. Is the likelihood missing?"
-            )
-            raise ColumnError(source, table.lines[-1], cause)
-        return Reading(values.reshape(()), None, closed)
-    if at is None:
-        return Reading(values if columns else values.reshape(-1, 1), None, closed)
-    return Reading(*_along(table, values, _filled(table, at, finite=True)), closed)
+def read_output(path: Path, sources: Sequence[Source]) -> tuple[list[Reading], list[Row]]:
+    """Read columns of one table. Returns a reading for each, and the lines that were left out."""
+    first = sources[0]
+    name, at, dialect = first.shown, first.at, first.dialect
+    named = [source.column for source in sources if source.column is not None]
+    said = named or dialect.pattern or dialect.key
+    if first.single and not said and array_files.format_of(path, keyed=False) is None:
+        number, ended = read_number(path, name, dialect.decimal)
+        return [Reading(np.array(number), closed=ended)], []
+    with open_columns(path, name, named, at, dialect, chatter=True) as table:
+        closed: bool | None = None
+        left_out: list[Row] = []
+        if isinstance(table, Table):
+            closed, left_out = table.open_line != table.lines[-1], table.layout.left_out
+            _check_whole(table)
+        grid = None if at is None else _positions(table, at)
+        readings = [_reading(table, source, grid) for source in sources]
+    return [replace(reading, closed=closed) for reading in readings], left_out
 
 
-def interpolated(reading: Reading, onto: np.ndarray, source: str) -> np.ndarray:
-    """The `len(onto) x columns` values, linear between the rows and never beyond them."""
-    grid = reading.grid
-    assert grid is not None
-    steps = np.diff(grid)[[0, -1]] if len(grid) > 1 else np.zeros(2)
-    ends = grid[[0, -1]]
-    low, high = ends + np.array([-1, 1]) * END_SLACK * np.maximum(np.abs(ends), steps)
-    if onto.min() < low or onto.max() > high:
-        raise Mismatch(
-            source,
+def _reading(table: Columns, source: Source, grid: Axis | None) -> Reading:
+    values = _values(table, source)
+    if source.single and values.size == 1:
+        return Reading(values.reshape(()))
+    if source.single and isinstance(table, Table):
+        if source.dialect.pattern is None:
+            cause = f"it has {values.size} values, and one log density was expected. Is the "
+            raise table.error(-1, f"{cause}likelihood missing?", ColumnError)
+        if len(np.unique(values)) == 1:
+            return Reading(np.array(values[0]))
+        cause = f"pattern finds {values.size} numbers. For the last one, begin it with (?s).*"
+        raise table.error(-1, cause, ColumnError)
+    if grid is None or values.ndim == 0:
+        return Reading(values)
+    if values.squeeze().ndim > 1 or values.size != grid.values.size:
+        raise ColumnError(
+            table.source,
             None,
-            f"its column `at` runs from {grid[0]:g} to {grid[-1]:g}, and the data lie outside "
-            f"that range, from {onto.min():g} to {onto.max():g}.",
+            f"{table.label(source.column or 1)!r} has the shape {values.shape}, and `at` has "
+            f"{grid.values.size} positions. For a column of a matrix, give its name as key and "
+            "its number as column.",
         )
-    values = np.column_stack([np.interp(onto, grid, column) for column in reading.values.T])
-    if (bad := ~np.isfinite(values).all(axis=1)).any():
-        raise TableError(source, None, f"it is NaN or infinite at {onto[bad.argmax()]:g}.")
+    return along(table, values.ravel(), grid)
+
+
+def _values(table: Columns, source: Source) -> np.ndarray:
+    """The column, or if none was named the only one, the only row, or the only array."""
+    if source.column is not None:
+        return _column(table, source.column)
+    if isinstance(table, Arrays) and not isinstance(source.at, int):
+        if (whole := table.whole()) is not None:
+            return whole
+    elif isinstance(table, Table) and source.at is None and len(table.lines) == 1:
+        return np.hstack([_column(table, column + 1) for column in range(table.width)])
+    column = table.only_column(besides=source.at)
+    # A file's only number may as well be a count of steps.
+    if column is None or (
+        source.single and isinstance(column, str) and not _is_plain(table, column)
+    ):
+        names = ", ".join(map(repr, list(filter(None, table.names))[:20]))
+        has = f"it has {names}" if names else f"it has {table.width} columns"
+        key = "key" if isinstance(table, Arrays) and source.single else "column"
+        raise ColumnError(table.source, None, f"{has}. Say which to read, with {key}.")
+    return _column(table, column)
+
+
+def _is_plain(table: Columns, name: str) -> bool:
+    return table.column(name).size > 1 or is_named("-1.0", f"{name} = -1.0", [])
+
+
+def _column(table: Columns, column: Column) -> np.ndarray:
+    values = table.column(column)
+    if isinstance(table, Table) and np.isnan(values).any():
+        # Between delimiters, an empty cell is how pandas writes NaN. Otherwise a row broke off.
+        for row, (cell, line) in enumerate(
+            zip(table.texts(column), table.layout.body, strict=True)
+        ):
+            if not cell and (table.delimiter == " " or len(line.cells) < table.width):
+                raise table.error(row, f"{table.label(column)!r} is empty.")
     return values
 
 
-def _all_of(table: Table, at: Column | None) -> list[Column]:
-    """The columns to read when none was named: the only one, or those of the only row."""
-    if at is None and len(table.lines) == 1:
-        return list(range(1, table.width + 1))
-    if (column := table.only_column(besides=at)) is not None:
-        return [column]
-    cause = f"it has {table.width} columns. Say which to read, with column."
-    raise ColumnError(table.source, table.lines[0], cause)
-
-
-def _filled(table: Table, column: Column, finite: bool) -> np.ndarray:
-    values, texts = table.column(column), table.texts(column)
-    for row in np.flatnonzero(~np.isfinite(values)):
-        if finite or not texts[row]:
-            cause = f"{table.label(column)!r} is {texts[row] or 'empty'}."
-            raise TableError(table.source, table.lines[row], cause)
-    return values
+def _positions(table: Columns, at: Column) -> Axis:
+    grid = table.positions(at)
+    if grid.values.squeeze().ndim > 1:
+        cause = f"{table.label(at)!r} has the shape {grid.values.shape}, so it is no axis."
+        raise ColumnError(table.source, None, cause)
+    if (unknown := ~np.isfinite(grid.values.ravel())).any():
+        raise table.error(int(unknown.argmax()), f"{table.label(at)!r} is empty or not finite.")
+    return grid._replace(values=grid.values.ravel())
 
 
 def _check_whole(table: Table) -> None:
@@ -113,8 +147,8 @@ def _check_whole(table: Table) -> None:
     *others, last = table.layout.body
     if table.open_line != last.line or not others:
         return
-    formats = {_format(row.cells[-1]) for row in others}
-    own = _format(last.cells[-1])
+    formats = {format_of(row.cells[-1]).replace("d", "e") for row in others}
+    own = format_of(last.cells[-1]).replace("d", "e")
     cut = len(others) >= ROWS_FOR_A_FORMAT and all(
         len(own) < len(other) and other.startswith(own) for other in formats
     )
@@ -122,25 +156,3 @@ def _check_whole(table: Table) -> None:
     regular = len(formats) == 1 or all("e" in other for other in formats)
     if len(last.kinds) < min(len(row.kinds) for row in others) or (cut and regular):
         raise TableError(table.source, last.line, "the file is half written: it ends mid-row.")
-
-
-def _format(cell: str) -> str:
-    """What follows a number's whole part, with every digit a 0."""
-    return re.sub(r"\d", "0", re.sub(r"^[+-]?\d*|[+-]", "", cell.lower())).replace("d", "e")
-
-
-def _along(table: Table, values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in the order of `grid`, which must give each position one value."""
-    order = np.argsort(grid, kind="stable")
-    grid, values = grid[order], values[order]
-    differs = (np.diff(grid) == 0) & (np.diff(values, axis=0) != 0).any(axis=1)
-    # A solver prints the two sides of a step on adjacent rows. Several series repeat most rows.
-    clash = differs if 3 * differs.sum() > len(grid) else differs & (np.diff(order) != 1)
-    if clash.any():
-        raise ColumnError(
-            table.source,
-            table.lines[order[clash.argmax() + 1]],
-            f"its column `at` has {grid[clash.argmax()]:g} twice, with two values, so there are "
-            "two curves. Write one, or leave out `at` to compare row by row.",
-        )
-    return values, grid

@@ -71,7 +71,7 @@ class Formats:
         step = value - seen
         while seen != value and not low < seen < high and 0 < abs(step) < high - low:
             seen, step = self.seen(value + step), 2 * step
-        return float(seen)
+        return seen
 
     def overflow(self, value: float) -> str | None:
         """Why `value` would push the rest of its line out of place, if it would."""

@@ -138,6 +138,33 @@ def test_an_edit_that_the_calls_do_not_survive_changes_nothing(
     assert stored() == before and len(finished.calls) == len(calls) + spent
 
 
+def test_a_refusal_undoes_the_carrying_over_of_calls(finished, capsys):
+    before = {path: path.read_bytes() for path in finished.run_folder.rglob("*.*")}
+    finished.edit("a * t + b", "a * t - b", "model.sh")
+    finished.edit("[0, 4]", "[1.5, 9]")
+    finished.write_data([1, 2], [2.4, 4.6])
+    assert finished.sale("run") == ERROR
+    said = capsys.readouterr().err
+    assert "Nothing was changed" in said and "SALE" not in said and "noise=" not in said
+    assert {path: path.read_bytes() for path in finished.run_folder.rglob("*.*")} == before
+
+
+def test_a_new_data_set_and_a_prediction_reuse_every_call(finished):
+    calls = finished.calls
+    (finished.folder / "more.csv").write_text("time,height\n4.5,9.5\n")
+    more = '[[likelihood]]\ndata = "more.csv"\nat = "time"\nsd = 0.3\n[[predict]]\noutput = "y"\n'
+    finished.edit("[likelihood]", "[[likelihood]]")
+    finished.edit("[run]", f'{more}name = "=y"\nat = [0]\n[run]\nbudget = {len(calls)}')
+    assert finished.sale("run") in (CONVERGED, NOT_CONVERGED) and finished.calls == calls
+    finished.times, finished.heights = np.r_[finished.times, 4.5], np.r_[finished.heights, 9.5]
+    assert_exact_posterior(finished)
+    (row,) = csv.DictReader((finished.run_folder / "predictions.csv").read_text().splitlines())
+    offset = np.genfromtxt(finished.run_folder / "draws.csv", delimiter=",", names=True)["offset"]
+    assert row["name"] == "'=y"
+    figures = float(row["mean"]), float(row["sd"])
+    assert figures == pytest.approx((offset.mean(), offset.std()), abs=0.03)
+
+
 def test_data_beyond_the_output_stop_the_run_at_one_call_which_is_kept(project, capsys):
     project.write_data([1, 7], [2, 14])
     assert project.sale("run") == ERROR and len(project.calls) == 1

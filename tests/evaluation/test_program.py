@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from sale_botorch.evaluation.outages import Outage
 from sale_botorch.evaluation.program import Program, ProgramError
-from sale_botorch.evaluation.program_templates import Template, spelled
+from sale_botorch.evaluation.program_templates import Formats, Template, spelled
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the programs are shell scripts")
 # One child stays in the program's process group, and one leaves it, as the ranks of MPI do.
@@ -72,6 +72,25 @@ def test_a_template_changes_only_its_places_and_keeps_every_bit(texts, value, na
     assert template.places() == {name: texts[0].count("\n") + 1}
     assert template.filled({name: value}) == spelled(value).join(texts)
     assert float(spelled(value)).hex() == value.hex() and "." in spelled(value)
+
+
+def test_a_number_format_gives_every_place_the_same_rounded_value(program):
+    model = program("echo '{{a:8.2f}}|{{ a:.4e }}|{{a}}|{{n:3d}}|' > out; echo 1", keep=True)
+    model({"a": 1.23456, "n": 6.7})
+    assert next(model.folder.glob("*/out")).read_text() == "    1.23|1.2300e+00|1.23|  7|\n"
+    with pytest.raises(ValueError, match="123460.00 does not fit {{a:8.2f}}"):
+        model({"a": 123456.0, "n": 1})
+    with pytest.raises(NameError, match="A number format is written as"):
+        program("echo {{a:F10.4}}")({"a": 1.0})
+
+
+def test_a_format_keeps_a_value_within_its_bounds_or_refuses_them():
+    formats = Formats("a", ["6.2f"])
+    assert [formats.within(x, 0.001, 0.996) for x in (0.002, 0.503, 0.9955)] == [0.01, 0.5, 0.99]
+    assert formats.within(0.001, 0, 1) == 0.01
+    for bounds, cause in [((0, 0.05), "fewer than 10"), ((0, 1e3), "fit"), ((0.125,) * 2, "fixed")]:
+        with pytest.raises(ValueError, match=cause):
+            formats.check(*bounds)
 
 
 def test_braces_of_other_languages_stay():
@@ -150,7 +169,7 @@ ROWS = "1 1.50e+00\\n2 2.50e+00\\n3 3.50e+00\\n"
         (f"printf '{ROWS}4 4.50e+0' > out", "line 4: the file is half written", 0),
         (f"printf '{ROWS}4 4.50e' > out", "line 4", 0),
         (f"printf '{ROWS}4' > out", "line 4", 0),
-        (f"printf '{ROWS}4 NaN\\n' > out", "NaN or infinite at 4", 0),
+        ("printf '1 NaN\\n4 NaN\\n' > out", "all its numbers are NaN", 0),
         (
             f"printf '{ROWS}' > out",
             "from 1 to 3, and the data lie outside that range, from 1 to 4",
@@ -200,7 +219,7 @@ def test_a_timeout_is_a_failed_call(program, tmp_path):
 def test_a_call_that_is_given_up_ends_all_its_children(program, tmp_path):
     script, pids = family(tmp_path)
     with pytest.raises(Outage):
-        program(script).run({}, print, True, unwanted=lambda: len(pids()) == 3)
+        program(script).run({}, print, unwanted=lambda: len(pids()) == 3)
     assert alive(pids()) == [] and folders(tmp_path) == []
 
 

@@ -34,10 +34,14 @@ GROUP_SPACE = re.compile("(?<=\\d)[\xa0\u2009\u202f](?=\\d{3}(?!\\d))")
 TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u200b": None, "\u200e": None} | dict.fromkeys("\xa0\u2009\u202f", " ")
 )
+COLOUR = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+# A datum that is only known to lie below or above a limit.
+CENSORED = re.compile(r"(?:(?P<below><=?|\u2264)|>=?|\u2265) *(?P<limit>.+)")
 
 
 def plain_text(line: str) -> str:
-    """`line` with a typesetter's minus signs and spaces made plain."""
+    """`line` without a terminal's colours, and with a typesetter's minus signs and spaces plain."""
+    line = COLOUR.sub("", line) if "\x1b" in line else line
     return line if line.isascii() else GROUP_SPACE.sub("'", line).translate(TYPOGRAPHY)
 
 
@@ -57,6 +61,11 @@ def value(cell: str, mark: str) -> float | None:
     return None
 
 
+def number(cell: str) -> float:
+    """A cell's value under whichever decimal mark suits it: for judging rows, not reading them."""
+    return next((v for mark in ".," if (v := value(cell, mark)) is not None), math.nan)
+
+
 def kind(cell: str) -> str:
     if PLAIN.fullmatch(cell):
         return NUMBER
@@ -69,12 +78,14 @@ def kind(cell: str) -> str:
 
 class Row(NamedTuple):
     """A line of a file, or a row of a sheet. `kinds` has a letter for each cell, up to the last
-    that is not empty. A comment has no kinds, and its cells matter only if it is the header."""
+    that is not empty. A comment has no kinds, and its cells matter only if it is the header.
+    `uncut` is the whole line, if a trailing comment was cut from `text`."""
 
     line: int
     cells: list[str]
     kinds: str
     text: str = ""
+    uncut: str = ""
 
 
 def make_row(line: int, cells: list[str], text: str = "") -> Row:

@@ -2,80 +2,192 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+from bisect import bisect
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from sale_botorch._spelling import did_you_mean
 from sale_botorch.evaluation.tables import cells
 from sale_botorch.evaluation.tables.cells import EMPTY, NUMBER, TEXT, Row, folded, make_row
-from sale_botorch.evaluation.tables.rows import SPACES, header_spellings
-from sale_botorch.evaluation.tables.shape import (
-    Shape,
-    is_remark,
-    is_total,
-    numeric_columns,
+from sale_botorch.evaluation.tables.dates import is_date
+from sale_botorch.evaluation.tables.order import EVEN, TWO_TABLES
+from sale_botorch.evaluation.tables.rows import SPACES, header_spellings, split
+from sale_botorch.evaluation.tables.shape import Shape, is_remark, numeric_columns
+from sale_botorch.evaluation.tables.strays import SUMMARY, Strays, shown
+from sale_botorch.evaluation.tables.text import ColumnError, TableError
+from sale_botorch.evaluation.tables.widths import (
+    check_long_rows,
+    check_short_rows,
+    with_clocks_joined,
     with_gaps_filled,
 )
-from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
 # How many lines above the numbers may be the header that a message shows.
 HEADER_LINES = 3
 # A row that starts with a number is far likelier to be data than "Temperature: 27" is.
 LEADING_NUMBER_WEIGHT = 4
+# NumPy and pandas print this in place of the middle of a long table.
+ELLIPSIS = re.compile(r"[\s,.]*\.\.\.[\s,.]*")
 
 
 @dataclass
 class Layout:
-    """The names of the columns, which may be none, and the rows of numbers."""
+    """The names of the columns, which may be none, and the rows of numbers.
+
+    Attributes:
+        left_out: The other lines that hold anything.
+        headers: Those of them that stand between the rows and name the columns again.
+        messages: The rest of those between the rows of a program's output.
+    """
 
     header: list[str]
     header_line: int | None
     body: list[Row]
+    left_out: list[Row] = field(default_factory=list)
+    headers: list[Row] = field(default_factory=list)
+    messages: list[Row] = field(default_factory=list)
 
 
 @dataclass
 class Finder:
-    """Looks for one table in `rows`.
+    """Looks for one table in `rows`, and accounts for every other line.
 
     Attributes:
         delimiter: What the rows were cut at, or "" for a sheet.
         chatter: Whether a program's messages may stand between the rows.
+        skip: Patterns of the lines that the user knows to be no rows.
+        choice: Which of several tables with one header to take, counted from 1 or from -1.
     """
 
     source: str
     rows: list[Row]
     delimiter: str
     chatter: bool
+    skip: Sequence[str] = ()
+    choice: int | None = None
 
-    def find(self, names: Sequence[str]) -> Layout:
-        """The table whose header has all of `names`, or the only table if there are none."""
+    def find(self, columns: Sequence[str | int]) -> Layout:
+        """The table whose header has all the names in `columns`, or else the only table."""
+        names = [column for column in columns if isinstance(column, str)]
         wanted = {folded(name) for name in names}
-        start = self._first_naming(wanted) if wanted else -1
-        if start is None:
-            raise self._no_such_column(names)
-        shape = self._shape(self.rows[start + 1 :])
-        first, last = self._extent(start + 1, shape)
-        body = self._body(first, last, shape, wanted)
-        if shape.spaced:
-            body = with_gaps_filled(body, shape.width, self.source)
-        header, line = self._header(self.rows[max(start, 0) : first], body, wanted)
-        return _without_margin(self._checked(Layout(header, line, body), bool(wanted)))
+        start, end = self._bounds(names, wanted)
+        above, below = self.rows[start : start + 1] if wanted else [], self.rows[start + 1 : end]
+        below = _with_ids([row for row in below if not self._is_skipped(row)])
+        shape = self._shape(below)
+        below = [self._uncut(row, shape) for row in below]
+        below = _without_words_for_dates(below, shape) if self.chatter else below
+        reads_lead = self._reads_lead(columns, above, shape)
+        rules = sum(row.kinds == TEXT and not row.text.strip("* ") for row in self.rows)
+        strays = Strays(self.source, shape, self.chatter, reads_lead, rules)
+        first, last = self._extent(below, strays, bool(wanted))
+        above += below[:first]
+        body = self._body(below[first : last + 1], [*self.rows[: start + 1], *above], strays)
+        self._account(below, body, strays, bool(wanted))
+        check_short_rows(body, shape, self.source, self.chatter)
+        filled = with_gaps_filled(body, shape.width, self.source) if shape.spaced else body
+        header, line = self._header(above, filled, wanted)
+        if shape.spaced and len(header) == shape.width - 1:
+            filled = with_clocks_joined(filled)
+        layout = self._checked(Layout(header, line, filled), bool(wanted))
+        if self.delimiter:
+            check_long_rows(body, shape, self.source, self.chatter)
+        used = {line, *(row.line for row in body)}
+        layout.left_out = [row for row in self.rows if row.line not in used]
+        for row in (row for row in below[first:last] if row.line not in used):
+            if self._names_again(row, header):
+                layout.headers.append(row)
+            elif self.chatter:
+                layout.messages.append(row)
+        return _without_margin(layout)
 
-    def _first_naming(self, wanted: set[str]) -> int | None:
+    def _bounds(self, names: list[str], wanted: set[str]) -> tuple[int, int]:
+        """The index of the header, or -1 if no name is known, and that of the table's end."""
+        rows = self.rows
+        if not wanted:
+            if self.choice is not None:
+                raise ColumnError(self.source, None, "the key table needs a column's name.")
+            return -1, len(rows)
+        starts = self._starts(wanted)
+        if (start := next(starts, None)) is None:
+            raise self._no_such_column(names)
+        if self.choice is None:
+            end = self._end(start, len(rows), wanted)
+            if end < len(rows) and (again := next((i for i in starts if i > end), None)):
+                cause = f"a second table has the same columns. {TWO_TABLES}"
+                raise ColumnError(self.source, rows[again].line, cause)
+            return start, end
+        pairs = itertools.pairwise([start, *starts, len(rows)])
+        tables = [(i, j) for i, j in pairs if any(NUMBER in row.kinds for row in rows[i + 1 : j])]
+        if abs(self.choice) > len(tables):
+            cause = f"there is no table {self.choice}: {len(tables)} have these columns."
+            raise ColumnError(self.source, None, cause)
+        start, end = tables[self.choice - (self.choice > 0)]
+        return start, self._end(start, end, wanted)
+
+    def _end(self, start: int, end: int, wanted: set[str]) -> int:
+        """Where a table of other things begins, if the file is a program's or one was chosen."""
+        rows = self.rows
+        before: list[Row] = []
+        for index in range(start + 1, end - 1) if self.chatter or self.choice else ():
+            row, after = rows[index], rows[index + 1]
+            if row.kinds.startswith(NUMBER) or row.kinds.count(NUMBER) > 1:
+                before = [*before[-1:], row]
+            elif before and _heads(row, after) and not self._naming(row, wanted):
+                if self._is_skipped(row):
+                    continue
+                if len(after.kinds) != len(before[-1].kinds):
+                    return index
+                # After a message, the rows would go on in step.
+                steps = np.diff([cells.number(one.cells[0]) for one in (*before, after)])
+                in_step = len(steps) == 2 and np.isclose(steps[0], steps[1], rtol=EVEN, atol=0)
+                if row.line > before[-1].line + 1 and not in_step:
+                    return index
+        return end
+
+    def _is_skipped(self, row: Row) -> bool:
+        return any(re.search(p, row.uncut or row.text or ",".join(row.cells)) for p in self.skip)
+
+    def _uncut(self, row: Row, shape: Shape) -> Row:
+        """`row`, or its whole line if what looked like a trailing comment holds its numbers."""
+        if not row.uncut or len(row.cells) >= shape.width:
+            return row
+        whole = make_row(row.line, split(row.uncut, self.delimiter), row.uncut)
+        return whole if whole.kinds[shape.numeric[-1] :].startswith(NUMBER) else row
+
+    def _reads_lead(self, columns: Sequence[str | int], header: list[Row], shape: Shape) -> bool:
+        lead, wanted = shape.numeric[0], {folded(c) for c in columns if isinstance(c, str)}
+        if not columns or lead + 1 in columns or (1 in columns and not shape.labelled):
+            return True
+        spellings = self._naming(header[0], wanted) if header else []
+        spellings.sort(key=lambda names: len(names) != shape.width)
+        return bool(spellings) and folded("".join(spellings[0][lead : lead + 1])) in wanted
+
+    def _names_again(self, row: Row, header: list[str]) -> bool:
+        """Whether a line has as many names as the header, and one of them in its place."""
+        return any(
+            len(names) == len(header)
+            and any(a and folded(a) == folded(b) for a, b in zip(names, header, strict=True))
+            for names in header_spellings(row, self.delimiter)
+        )
+
+    def _starts(self, wanted: set[str]) -> Iterator[int]:
+        """The indices of the lines that have all the `wanted` names."""
         numbers = {name for name in wanted if cells.kind(name) == NUMBER}
         for index, row in enumerate(self.rows):
             if (TEXT in row.kinds or not row.kinds or numbers) and self._naming(row, wanted):
-                return index
-        return None
+                yield index
 
     def _naming(self, row: Row, wanted: set[str]) -> list[list[str]]:
         spellings = header_spellings(row, self.delimiter)
         return [names for names in spellings if wanted <= set(map(folded, names))]
 
     def _no_such_column(self, names: Sequence[str]) -> TableError:
-        layout = self.find(())
+        layout = replace(self, choice=None).find(())
         known = {folded(name): name for name in layout.header if name}
         name = next((name for name in names if folded(name) not in known), names[0])
         if not known:
@@ -103,60 +215,97 @@ class Finder:
             width = max(len(kinds) for kinds in patterns if TEXT not in kinds)
         return Shape(numeric, width, TEXT in alike[0][: numeric[0]], spaced)
 
-    def _extent(self, start: int, shape: Shape) -> tuple[int, int]:
+    def _extent(self, rows: list[Row], strays: Strays, named: bool) -> tuple[int, int]:
         """The indices of the first and last rows of data."""
-        rows = self.rows
-        good = [i for i in range(start, len(rows)) if shape.fits(rows[i].kinds)]
-        while len(good) > 1 and is_total(rows[good[-1]]):
+        shape, start = strays.shape, 0
+        good = [i for i, row in enumerate(rows) if shape.fits(row.kinds)]
+        while shape.labelled and len(good) > 1:
+            if not strays.is_summary(rows[good[-1]], [rows[i] for i in good[:-1]]):
+                break
             good.pop()
-        if (
-            shape.width > 1
-            and len(good) > 1
-            and NUMBER not in rows[good[0]].kinds
-            and "-" in rows[good[0]].cells
-        ):
-            # These are the units of quantities that have none.
-            good.pop(0)
-        lone = rows[good[0]].kinds == NUMBER and shape.width > 1
-        counts = rows[good[0]].cells[0] == str(len(good) - 1)
-        if lone and len(good) > 1 and (counts or good[1] > good[0] + 1):
-            # It is a title above the header or, as in many of Fortran's files, the number of rows.
-            start = good.pop(0) + 1
+        top = rows[good[0]]
+        if shape.width > 1 and len(good) > 1:
+            counts = top.cells == [str(len(good) - 1)] or (
+                not named and top.cells[0] == str(len(good) - 1)
+            )
+            titled = any(
+                _heads(row, rows[good[1]]) or not row.kinds for row in rows[good[0] + 1 : good[1]]
+            )
+            if NUMBER not in top.kinds and "-" in top.cells:
+                # These are the units of quantities that have none.
+                good.pop(0)
+            elif top.kinds == NUMBER and (
+                counts or (good[1] > good[0] + 1 and (titled or not named))
+            ):
+                # It is a title or, as in many of Fortran's files, the number of rows.
+                start = good.pop(0) + 1
         # A damaged row at either end must be reported, and not dropped as a title or a total.
-        first = good[0]
-        while first > start and shape.is_damaged(rows[first - 1]):
+        first, last, data = good[0], good[-1], [rows[i] for i in good]
+        while first > start and (
+            shape.is_damaged(rows[first - 1])
+            or (named and strays.lacks_its_numbers(rows[first - 1], rows[first]))
+            or (named and strays.has_label_for_id(rows[first - 1]))
+        ):
             first -= 1
-        below = (i for i in range(good[-1] + 1, len(rows)) if shape.is_damaged(rows[i]))
-        return first, max(below, default=good[-1])
+        for index in range(last + 1, len(rows)):
+            row = rows[index]
+            goes_on = row.line == rows[last].line + 1 and strays.has_label_for_id(row)
+            goes_on |= strays.lacks_its_numbers(row, rows[last])
+            if (goes_on or shape.is_damaged(row)) and not strays.is_summary(row, data):
+                last = index
+        return first, last
 
-    def _body(self, first: int, last: int, shape: Shape, wanted: set[str]) -> list[Row]:
+    def _body(self, rows: list[Row], above: list[Row], strays: Strays) -> list[Row]:
         """The rows of data, without the remarks and repeated headers between them."""
-        above = {tuple(row.cells) for row in self.rows[:first]}
-        body = []
-        for row in self.rows[first : last + 1]:
+        shape, known, body = strays.shape, {tuple(row.cells) for row in above}, []
+        for index, row in enumerate(rows):
             if shape.fits(row.kinds):
                 body.append(row)
-            elif not row.kinds or tuple(row.cells) in above or is_remark(row):
+            elif not row.kinds or tuple(row.cells) in known or is_remark(row):
                 continue
-            elif shape.is_damaged(row) or (not self.chatter and shape.is_incomplete(row)):
+            elif SUMMARY.fullmatch(row.cells[0]) and len(row.cells) == shape.width and body:
+                cause = f"{shown(row)} sums up some rows, or is one of them. {strays.remedy(row)}"
+                raise TableError(self.source, row.line, cause)
+            elif (
+                shape.is_damaged(row)
+                or strays.has_label_for_id(row)
+                or strays.lacks_its_numbers(row, body[-1] if body else rows[index + 1])
+                or (not self.chatter and shape.is_incomplete(row))
+            ):
                 body.append(row)
-            elif self.chatter and len(row.kinds) != shape.width:
-                continue
-            elif self.chatter and wanted and self._starts_another(row, body[-1], wanted):
-                break
-            else:
+            elif ELLIPSIS.fullmatch(row.text) and (len(row.kinds) > 1 or "[" in rows[0].text):
+                cause = "rows were left out here when the table was printed. Write all of them."
+                raise TableError(self.source, row.line, cause)
+            elif not self.chatter or len(row.kinds) == shape.width or _heads(row, rows[index + 1]):
                 raise TableError(
                     self.source,
                     row.line,
-                    f"{_shown(row)} stands between rows of numbers, so there may be two tables. "
-                    "Keep one table in the file, and begin a remark with #.",
+                    f"{shown(row)} stands between rows of numbers, so it is a damaged row or "
+                    f"there are two tables. {strays.remedy(row)}",
                 )
         return body
 
-    def _starts_another(self, row: Row, before: Row, wanted: set[str]) -> bool:
-        """Whether `row` is the header of a table of other things, set apart from this one."""
-        apart = row.line > before.line + 1
-        return apart and NUMBER not in row.kinds and not self._naming(row, wanted)
+    def _account(self, rows: list[Row], body: list[Row], strays: Strays, named: bool) -> None:
+        """Refuse any line that is left out, though it may be a row."""
+        lines = [row.line for row in body]
+        # Some files have an empty line after each row.
+        gap = min((b - a for a, b in itertools.pairwise(lines)), default=1)
+        used, top = set(lines), [row for row in rows if row.line < lines[0]]
+        headed = named or any(_heads(row, body[0]) for row in top[-2:-1])
+        titles = set() if named else {row.line for row in top[:-1]}
+        for row in rows:
+            if (
+                row.line in used
+                or row.line in titles
+                or (row.line < lines[0] and row.kinds == NUMBER)
+            ):
+                continue
+            touches = lines[0] - gap <= row.line <= lines[-1] + gap
+            model = body[max(bisect(lines, row.line) - 1, 0)]
+            if not strays.resembles(row, model, touches, not headed and row.line < lines[0]):
+                continue
+            if row.line < lines[-1] or not row.kinds or not strays.is_summary(row, body):
+                raise strays.refusal(row)
 
     def _header(
         self, above: list[Row], body: list[Row], wanted: set[str]
@@ -224,6 +373,34 @@ def _without_margin(layout: Layout) -> Layout:
     return layout
 
 
-def _shown(row: Row) -> str:
-    text = row.text.strip() or ", ".join(filter(None, row.cells))
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+def _heads(row: Row, after: Row) -> bool:
+    """Whether `row` has a name for each cell of the row of numbers `after` it."""
+    return (
+        TEXT in row.kinds
+        and NUMBER not in row.kinds
+        and NUMBER in after.kinds
+        and len(row.kinds) == len(after.kinds)
+    )
+
+
+def _without_words_for_dates(rows: list[Row], shape: Shape) -> list[Row]:
+    """Where the rows begin with dates, `steps 20` is a message, though it has their shape."""
+    labels = [row.cells[0] for row in rows if shape.labelled and shape.fits(row.kinds)]
+    if not (labels and shape.spaced and is_date(labels[len(labels) // 2])):
+        return rows
+    return [
+        row._replace(kinds=TEXT)
+        if row.kinds and re.fullmatch(r"[A-Za-z]+:?", row.cells[0])
+        else row
+        for row in rows
+    ]
+
+
+def _with_ids(rows: list[Row]) -> list[Row]:
+    """Where every row would be a comment, the # belongs to its id."""
+    if any(NUMBER in row.kinds for row in rows):
+        return rows
+    return [
+        make_row(row.line, row.cells, row.text) if re.fullmatch(r"#\d+", row.cells[0]) else row
+        for row in rows
+    ]

@@ -18,13 +18,17 @@ SAMPLE = 200
 QUOTED_LINES = 20
 
 COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A\b)|%|!|//)[#%!/]*')
+QUOTED_ID = re.compile(r'\s*"#[\w -]*"[\s,;|]+"?[-+.]?\d')
 TRAILING_COMMENT = re.compile(r'(?<=[\d.])\s+(?:#(?![A-Z/0]+[!?]|N/A\b)|!|//|% +[A-Za-z])[^"]*$')
 RULE = re.compile(r"[\s|+:,;]*[-=_~]{3}[-=_~\s|+:,;]*")
 DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 # Fortran's columns touch when a negative number fills its field.
 TOUCHING = re.compile(r"(\.\d+(?:[eEdD][+-]\d+)?)(?=-\d*\.\d)")
-PRINTED_LIST = re.compile(r"\s*\[( *[-+]?\d[^][]*)\]\s*")
+# A list, or a row of a matrix as NumPy prints it.
+PRINTED_LIST = re.compile(r"\s*\[{1,2}( *[-+]?(?:\d|nan|inf)[^][]*)\]{1,2},?\s*")
+PRINTED_TUPLE = re.compile(r"\s*\(( *[-+]?\d[^()]*[, ][^()]*)\)\s*")
+LIMIT_APART = re.compile(r"(?<!\S)([<>]=?|[\u2264\u2265]) (?=[-+]?\.?\d)")
 DELIMITED = re.compile(r"\d[,;]|[,;]\d|^[,;|]|[,;|]$")
 NAMES_AND_COMMAS = re.compile(r"[^\W\d][^\s,]*(?:,[^\W\d][^\s,]*)+")
 WHOLE_OR_DECIMAL = re.compile(r"[+-]?\d+(?:,\d+(?:[eEdD][+-]?\d+)?)?")
@@ -35,7 +39,7 @@ def split(line: str, delimiter: str) -> list[str]:
     if listed := PRINTED_LIST.fullmatch(line):
         line = listed[1]
     if delimiter == SPACES:
-        line = TOUCHING.sub(r"\1 ", line)
+        line = LIMIT_APART.sub(r"\1", TOUCHING.sub(r"\1 ", line))
         if '"' not in line and "'" not in line:
             return line.split()
         parts = [quoted or bare for quoted, bare in WORD.findall(line)]
@@ -50,11 +54,25 @@ def split(line: str, delimiter: str) -> list[str]:
     return [p[1:-1] if len(p) > 1 and p[0] == p[-1] == "'" else p for p in parts]
 
 
+def without_parentheses(lines: list[str]) -> list[str]:
+    """The lines of a table that was printed as tuples. One among other rows may be anything."""
+    tuples = {
+        i: m[1]
+        for i, line in enumerate(lines)
+        if ")" in line and (m := PRINTED_TUPLE.fullmatch(line))
+    }
+    if len(tuples) < 2 or len(tuples) <= sum(bool(re.match(r"\s*[-+.]?\d", s)) for s in lines):
+        return lines
+    return [tuples.get(i, line) for i, line in enumerate(lines)]
+
+
 def choose_delimiter(lines: list[str]) -> str:
     """The delimiter that puts the most digits into cells that are numbers."""
     if declared := DECLARED.fullmatch(lines[0]):
         return declared[1]
     filled = [line for line in lines if line.strip() and not COMMENT.match(line)]
+    if not any(re.search(r"\d", line) for line in filled[1:]):
+        filled += [line for line in lines if re.match(r"#\d", line)]
     sample = filled if len(filled) <= 2 * SAMPLE else filled[:SAMPLE] + filled[-SAMPLE:]
     sample = [TRAILING_COMMENT.sub("", cells.plain_text(line)) for line in sample]
     scores = {candidate: _digits_explained(sample, candidate) for candidate in DELIMITERS}
@@ -77,12 +95,15 @@ def read_rows(lines: list[str], delimiter: str) -> list[Row]:
             rows.append(Row(number, parts, NUMBER * len(parts), line))
             continue
         line = cells.plain_text(line)
-        if COMMENT.match(line):
+        if COMMENT.match(line) and not QUOTED_ID.match(line):
             rows.append(Row(number, split(line, delimiter), "", line))
         elif not RULE.fullmatch(line):
-            line = TRAILING_COMMENT.sub("", line)
-            if (row := make_row(number, split(line, delimiter), line)).kinds:
-                rows.append(row)
+            text = TRAILING_COMMENT.sub("", line)
+            if (row := make_row(number, split(text, delimiter), text)).kinds:
+                rows.append(row if text == line else row._replace(uncut=line))
+            elif text.strip() == '""':
+                # So pandas writes a missing value in a table of one column.
+                rows.append(Row(number, [""], cells.MISSING, text))
     return rows
 
 

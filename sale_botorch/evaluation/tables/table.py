@@ -4,37 +4,41 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from sale_botorch.evaluation.tables import cells, rows, text, workbook
-from sale_botorch.evaluation.tables.cells import NUMBER, TEXT, folded
+from sale_botorch.evaluation.tables import array_files, cells, order, rows, text, workbook
+from sale_botorch.evaluation.tables.arrays import Arrays
+from sale_botorch.evaluation.tables.cells import NUMBER, TEXT, Row, folded
+from sale_botorch.evaluation.tables.columns import Columns
+from sale_botorch.evaluation.tables.dates import CLOCK, Axis, is_date
+from sale_botorch.evaluation.tables.dialect import Column, Dialect
 from sale_botorch.evaluation.tables.layout import Finder, Layout
+from sale_botorch.evaluation.tables.number import find_number
+from sale_botorch.evaluation.tables.patterns import matches
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
-# A name, or a number counted from 1.
-Column = str | int
 SAY_DECIMAL = 'Say which the decimal mark is, with decimal = "," or decimal = ".".'
-IN_PROSE = re.compile(r"[^\s=:;()\[\]]+")
 
 
 @dataclass
-class Table:
+class Table(Columns):
     """A table whose cells become numbers when their column is asked for.
 
     Attributes:
-        source: What messages call the file.
         open_line: The number of the file's last line, if it has no line end.
     """
 
     source: str
     layout: Layout
     delimiter: str
-    decimal: str | None
+    dialect: Dialect
     open_line: int | None = None
 
     @property
@@ -42,28 +46,70 @@ class Table:
         """The line of each row."""
         return [row.line for row in self.layout.body]
 
+    @property
+    def names(self) -> list[str]:
+        return self.layout.header
+
     @cached_property
     def width(self) -> int:
         named = len(cells.make_row(0, self.layout.header).kinds)
         return max(named, *(len(row.kinds) for row in self.layout.body), 0)
 
-    def has(self, name: str) -> bool:
-        return folded(name) in map(folded, self.layout.header)
-
     def label(self, column: Column) -> str:
-        """The name of a column as the file spells it."""
         index, header = self._index(column), self.layout.header
         return "".join(header[index : index + 1]) or f"column {index + 1}"
 
     def only_column(self, besides: Column | None) -> int | None:
-        """The number of the column that is left, if just one is."""
         left = set(range(self.width)) - {None if besides is None else self._index(besides)}
         return left.pop() + 1 if len(left) == 1 else None
 
     def column(self, column: Column) -> np.ndarray:
-        """The numbers of a column, with NaN for a missing one."""
-        pairs = zip(self.lines, self.texts(column), strict=True)
-        return np.array([self._number(line, cell, column) for line, cell in pairs])
+        return self._numbers(self.texts(column), column)
+
+    def censored(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
+        texts, sides = self.texts(column), np.zeros(len(self.layout.body))
+        for row, cell in enumerate(texts):
+            if (match := cells.CENSORED.fullmatch(cell)) and cells.kind(match["limit"]) == NUMBER:
+                texts[row], sides[row] = match["limit"], -1 if match["below"] else 1
+        return self._numbers(texts, column), sides
+
+    def error(self, row: int, cause: str, kind: type[TableError] = TableError) -> TableError:
+        return kind(self.source, self.layout.body[row].line, cause)
+
+    def check_order(self, at: Column | None) -> None:
+        """Refuse a second table, or a message in a row's place, by `at` or the first column."""
+        layout, x = self.layout, None
+        if not (layout.headers or layout.messages):
+            return
+        for column in range(1, self.width) if at is None else ():
+            with suppress(TableError):
+                x = self.positions(column).values if x is None else x
+        if at is not None:
+            x = self.positions(at).values
+        if x is not None:
+            order.check_one_table(self.source, self.lines, x, layout.headers)
+            order.check_no_row_lost(self.source, self.lines, x, layout.messages)
+
+    def _dates(self, column: Column) -> Axis | None:
+        texts = [cell if cells.kind(cell) in (NUMBER, TEXT) else "" for cell in self.texts(column)]
+        first = next(filter(None, texts), "")
+        if not (is_date(first) or (self.dialect.dates and not self._units)):
+            return None
+        # The time of day may have a column of its own, after that of the dates.
+        after = self._index(column) + 2
+        clocks = self.texts(after) if after <= self.width and ":" not in first else []
+        if any(map(CLOCK.fullmatch, clocks)):
+            joined = [day and f"{day} {clock}" for day, clock in zip(texts, clocks, strict=True)]
+            form = self.dialect.dates
+            if form and not self._units and not re.search("%[HI]", form):
+                cause = f'a time of day follows. Add it to dates, as in "{form} %H:%M".'
+                raise self.error(0, cause)
+            return self._spelt_dates(joined)
+        return self._spelt_dates(texts)
+
+    def _numbers(self, texts: list[str], column: Column) -> np.ndarray:
+        pairs = zip(self.lines, texts, strict=True)
+        return self._without_codes(np.array([self._number(*pair, column) for pair in pairs]))
 
     def texts(self, column: Column) -> list[str]:
         index = self._index(column)
@@ -91,7 +137,7 @@ class Table:
         return cells.decimal_mark(every, self.delimiter)
 
     def _number(self, line: int, cell: str, column: Column) -> float:
-        mark = self.decimal
+        mark = self.dialect.decimal
         if mark is None and cells.GROUPED_OR_NOT.fullmatch(cell):
             mark = self._mark
             if mark is None:
@@ -110,82 +156,95 @@ class Table:
             remedy = "Open the workbook and save it, so that its formulas are computed."
         elif set(cell) == {"*"}:
             remedy = "Fortran prints stars when a number does not fit its format."
-        else:
+        elif CLOCK.fullmatch(cell):
+            remedy = 'For times of day as positions, give their format, as in dates = "%H:%M".'
+        elif re.search(r"\d", cell):
             remedy = "Write the number alone, or leave the cell empty if it is missing."
+        else:
+            remedy = f'If it marks a missing value, say so: missing = "{cell[:60]}".'
         cause = f"{cell[:60]!r} in {self.label(column)!r} is not a number. {remedy}"
         raise TableError(self.source, line, cause)
+
+
+@contextmanager
+def open_columns(
+    path: Path,
+    source: str,
+    columns: Sequence[Column],
+    at: Column | None,
+    dialect: Dialect,
+    chatter: bool = False,
+) -> Iterator[Columns]:
+    """A file of any kind, in which `columns` and `at` will be read."""
+    kind = None if dialect.pattern else array_files.format_of(path, dialect.key is not None)
+    if kind is None:
+        yield read_table(path, columns, at=at, source=source, chatter=chatter, **vars(dialect))
+    else:
+        with array_files.opened(path, source, kind) as root:
+            yield Arrays(source, root, dialect)
 
 
 def read_table(
     path: Path,
     columns: Sequence[Column] = (),
     *,
+    at: Column | None = None,
     source: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
     chatter: bool = False,
+    **options: Any,
 ) -> Table:
     """Find the table in a text file or a workbook.
 
     Args:
         columns: Those that will be read. They tell the header from the titles.
+        at: One more, which holds the positions.
         source: What messages call the file.
-        decimal: The decimal mark, for a file that leaves it open.
-        sheet: The sheet of a workbook that has several tables.
         chatter: Whether a program's messages may stand between the rows.
+        options: Those of `Dialect`.
 
     Raises:
         TableError: With the file, the line and the cause.
     """
-    source = source or path.name
+    source, dialect = source or path.name, Dialect(**options)
     content = text.read_bytes(path, source)
-    names = [column for column in columns if isinstance(column, str)]
+    columns = [*columns, *([] if at is None else [at])]
     if workbook.is_workbook(content):
-        return _from_workbook(content, source, names, decimal, sheet)
-    lines = text.lines_of(content, source)
-
-    def table(delimiter: str, names: Sequence[str]) -> Table:
-        layout = Finder(source, rows.read_rows(lines, delimiter), delimiter, chatter).find(names)
-        return Table(source, layout, delimiter, decimal, len(lines) if lines[-1].strip() else None)
-
-    delimiter = rows.choose_delimiter(lines)
-    if delimiter == "," and _is_one_column(lines, source, columns, decimal):
-        delimiter = ";"
-    return table(delimiter, names)
+        source, found = _sheet(content, source, columns, dialect.sheet)
+        delimiter, open_line = "", None
+    else:
+        lines = text.lines_of(content, source)
+        open_line = len(lines) if lines[-1].strip() else None
+        if dialect.pattern is not None:
+            return Table(
+                source, matches(lines, source, dialect.pattern), rows.SPACES, dialect, open_line
+            )
+        lines = rows.without_parentheses(lines)
+        delimiter = rows.choose_delimiter(lines)
+        if delimiter == "," and _is_one_column(lines, source, columns, dialect.decimal):
+            delimiter = ";"
+        found = rows.read_rows(lines, delimiter)
+    if words := {folded(code) for code in dialect.missing if isinstance(code, str)}:
+        found = [_with_missing(row, words) for row in found]
+    finder = Finder(source, found, delimiter, chatter, dialect.skip, dialect.table)
+    table = Table(source, finder.find(columns), delimiter, dialect, open_line)
+    table.check_order(at)
+    return table
 
 
 def read_number(path: Path, source: str, decimal: str | None = None) -> tuple[float, bool]:
-    """The one number that a program printed, and whether a line end follows it.
-
-    It is the only line that holds a number alone, or else the only number in the text.
-    """
+    """The one number that a program printed, and whether a line end follows it."""
     lines = text.lines_of(text.read_bytes(path, source), source)
-    said = [
-        (number, cells.plain_text(line).strip())
-        for number, line in enumerate(lines, start=1)
-        if not rows.COMMENT.match(line)
-    ]
-    found = [
-        (number, line) for number, line in said if cells.kind(line) == NUMBER and " " not in line
-    ]
-    found = found or [
-        (number, word)
-        for number, line in said
-        for word in IN_PROSE.findall(line)
-        if cells.kind(word) == NUMBER
-    ]
-    if not found:
-        raise TableError(source, None, "it holds no number.")
-    if len(found) > 1:
-        raise ColumnError(
-            source,
-            found[1][0],
-            f"it holds {len(found)} numbers, and one log density was expected. Print it alone on "
-            "a line, name its column, or compare the numbers with data in a likelihood.",
-        )
-    line, cell = found[0]
-    table = Table(source, Layout([], None, [cells.make_row(line, [cell])]), rows.SPACES, decimal)
+    line, cell = find_number(lines, source)
+    layout = Layout([], None, [cells.make_row(line, [cell])])
+    table = Table(source, layout, rows.SPACES, Dialect(decimal=decimal))
     return float(table.column(1)[0]), line < len(lines)
+
+
+def _with_missing(row: Row, words: set[str]) -> Row:
+    if TEXT not in row.kinds or not words.intersection(map(folded, row.cells)):
+        return row
+    plain = ["NA" if folded(cell) in words else cell for cell in row.cells]
+    return cells.make_row(row.line, plain, row.text)
 
 
 def _two_readings(cell: str) -> str:
@@ -225,16 +284,17 @@ def _is_one_column(
     raise TableError(source, cut[0].line, cause)
 
 
-def _from_workbook(
-    content: bytes, source: str, names: list[str], decimal: str | None, sheet: str | None
-) -> Table:
+def _sheet(
+    content: bytes, source: str, columns: Sequence[Column], sheet: str | None
+) -> tuple[str, list[Row]]:
+    """What messages call the sheet that has the table, and its rows."""
     sheets = workbook.read_sheets(content, source)
     listed = ", ".join(map(repr, sheets))
     if sheet is not None:
         sheets = {title: found for title, found in sheets.items() if folded(title) == folded(sheet)}
         if not sheets:
             raise TableError(source, None, f"it has no sheet {sheet!r}, only {listed}.")
-    wanted = set(map(folded, names))
+    wanted = {folded(column) for column in columns if isinstance(column, str)}
     suitable = [
         title
         for title, found in sheets.items()
@@ -251,5 +311,4 @@ def _from_workbook(
     if not sheets:
         raise TableError(source, None, "it holds no row of numbers.")
     title = suitable[0] if suitable else max(sheets, key=lambda title: len(sheets[title]))
-    source = f"{source}, sheet {title!r}"
-    return Table(source, Finder(source, sheets[title], "", False).find(names), "", decimal)
+    return f"{source}, sheet {title!r}", sheets[title]

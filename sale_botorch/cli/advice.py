@@ -1,0 +1,66 @@
+"""The package's messages, which advise a Python program, in the terms of a problem file."""
+
+from __future__ import annotations
+
+import re
+
+UNCHANGED = "Nothing was changed."
+# The arguments that are keys of a problem file too.
+KEYS = (
+    "budget|tolerance|seed|starts|noise|workers|timeout|checkpoint|sd|df|relative|jitter"
+    "|correlation|discrepancy|length|at|censored|dispersion|missing"
+)
+KINDS = {"LogNormal": "lognormal", "StudentT": "student_t", "NegativeBinomial": "negative_binomial"}
+KINDS |= {name: name.lower() for name in ("Gaussian", "Poisson", "Binomial")}
+# What only Python can do.
+PYTHON = r"\bresult\.\w|\bSALE\b|\bdata=|\bConfig\b|\bsample\(\)|\binfer\(|\bBatched\b|\bcov\b"
+# A full stop that ends no sentence, as in `result.X` or 0.05.
+WITHIN = r"(?:[^.]|\.(?=\S))"
+
+# In a pattern, a space stands for any white space, since a summary is wrapped.
+REWRITES = [
+    (
+        r",? from the same checkpoint, or with data=\([^)]*\), so that no call is repeated",
+        ". No call is repeated",
+    ),
+    (r"Run again with a larger budget", "Raise budget in [run], and run again"),
+    (
+        r"Evaluate more points, then take the result again",
+        "If no job is running, `sale run` goes on",
+    ),
+    (r"Run infer with it on the same folder", "Use `sale run`"),
+    (
+        r", or compute it exactly at draws from sample\(\)",
+        ", or run the program at rows of draws.csv",
+    ),
+    (r"pass periodic=\[[^\]]*\]", "give it periodic = true"),
+    (r"Pass plausible=\{[^}]*\}", "Give it plausible = [low, high]"),
+    (r"Pass noise=\"infer\"", 'In [run], set noise = "infer"'),
+    (
+        r"For errors with a floor, use Gaussian\([^)]*\)",
+        'For errors with a floor, use kind = "gaussian"',
+    ),
+    (r"\bThe function or its data\b", "The program, or a file that it is given,"),
+    (r"\b([Tt])he function\b(?! of)", r"\1he program"),
+    (r"\bPass only one\b", "Give only one"),
+    (rf"\b({KEYS})=(?=[\s,.])", r"\1"),
+    (rf"\b[Pp]ass(?= (?:{KEYS})=)", lambda match: "Set" if match[0][0] == "P" else "set"),
+    (
+        rf"\b(?:likelihoods\.)?({'|'.join(KINDS)})\b(?= has | was given | takes | needs )",
+        lambda match: f'kind = "{KINDS[match[1]]}"',
+    ),
+    (
+        r"\b(?:likelihoods\.)?(LogNormal|StudentT|NegativeBinomial)\b(?:\([^)]*\))?",
+        lambda match: f'kind = "{KINDS[match[1]]}"',
+    ),
+    (rf"(?<=\.) [A-Z]{WITHIN}*?(?:{PYTHON}){WITHIN}*\.", ""),
+]
+_REWRITES = [(re.compile(pattern.replace(" ", r"\s+")), new) for pattern, new in REWRITES]
+# Each failed call has a folder of its own, which would make one cause look like many.
+KEPT_IN = re.compile(r" \[kept in [^\n]*\]")
+
+
+def for_the_command_line(text: str) -> str:
+    for pattern, new in _REWRITES:
+        text = pattern.sub(new, text)  # type: ignore[call-overload]
+    return text

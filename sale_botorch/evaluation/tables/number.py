@@ -1,0 +1,102 @@
+"""One number in what a program printed, when the user has not said where it is."""
+
+from __future__ import annotations
+
+import re
+
+from sale_botorch.evaluation.tables import cells, rows
+from sale_botorch.evaluation.tables.cells import NUMBER
+from sale_botorch.evaluation.tables.text import ColumnError, TableError
+
+IN_PROSE = re.compile(r"[^\s=:;()\[\]]+")
+ANY_NUMBER = re.compile(r"(?<![\w.])\d[\d.]*(?:[eEdD][-+]?\d+)?|\*{3,}")
+# What a line's words may say that its number is. The first of these that matches counts.
+OTHER_THAN_A_LOG_DENSITY = re.compile(
+    r"(?<![a-z])(?:err(?:or)?s?|warn|fail|fatal|abort|exception|traceback|invalid|cannot|unable"
+    r"|neg|nll|minus)(?![a-z]*ogl?\b)|(?:^|\s)- ?2?\*? ?l(?:og|n)",
+    re.IGNORECASE,
+)
+LOG_DENSITY = re.compile(
+    r"likelihood|posterior|density|l(?:og|n)[\s_.(-]*(?:lik|post|prob|dens|pdf|[lpf](?![a-z]))"
+    r"|(?<![a-z])(?:ll|lp|llh)(?![a-z])",
+    re.IGNORECASE,
+)
+BOOKKEEPING = re.compile(
+    r"(?<![a-z])(?:n?_?iter|n?_?step|line|time|elapsed|took|sec|ms\b|s\b|cpu|code|status|exit|stop"
+    r"|version|seed|thread|core|proc|rank|pid|tol|resid|count|eval|call|run|start|load|read|writ"
+    r"|wrote|done|finish|converg|memory|chi|rmse?\b|sse\b|mse\b|loss|misfit)",
+    re.IGNORECASE,
+)
+SAY_WHERE = (
+    "Print it alone on a line, or say where it is, as in pattern = 'loglike = (\\S+)' or, for "
+    'JSON, key = "loglike".'
+)
+
+
+def find_number(lines: list[str], source: str) -> tuple[int, str]:
+    """The line and the text of a log density.
+
+    It is the only number that is alone on its line, or else the only number, unless the words
+    beside it say that it is something else.
+    """
+    said = {
+        number: cells.plain_text(line).strip()
+        for number, line in enumerate(lines, start=1)
+        if line.strip() and not rows.COMMENT.match(line)
+    }
+    alone = [
+        (n, line) for n, line in said.items() if cells.kind(line) == NUMBER and " " not in line
+    ]
+    found = alone or [
+        (number, word)
+        for number, line in said.items()
+        for word in IN_PROSE.findall(line)
+        if cells.kind(word) == NUMBER
+    ]
+    if not found:
+        if any(ANY_NUMBER.search(line) for line in said.values()):
+            raise TableError(source, None, f"no number in it stands apart. {SAY_WHERE}")
+        raise TableError(source, None, "it holds no number.")
+    if len(found) > 1:
+        raise ColumnError(
+            source,
+            found[1][0],
+            f"it holds {len(found)} numbers, and one log density was expected. {SAY_WHERE} To "
+            "compare the numbers with data, name their column and give a likelihood.",
+        )
+    number, cell = found[0]
+    others = [line for other, line in said.items() if other != number]
+    if not (_stands_alone(cell, others) if alone else is_named(cell, said[number], others)):
+        cause = f"the {cell} in {said[number][:60]!r} may not be the log density. {SAY_WHERE}"
+        raise ColumnError(source, number, cause)
+    return number, cell
+
+
+def _stands_alone(cell: str, others: list[str]) -> bool:
+    """A count may stand alone too, where the log density has a label or is damaged."""
+    return not cell.isdigit() or not any(
+        ANY_NUMBER.search(line)
+        and (LOG_DENSITY.search(line) or not re.search("(?i)[a-cf-z]", line))
+        for line in others
+    )
+
+
+def is_named(cell: str, line: str, others: list[str]) -> bool:
+    # The verdict must not turn on the number's sign, or a part of the posterior would be cut off.
+    before, _, after = line.rpartition(cell)
+    if OTHER_THAN_A_LOG_DENSITY.search(before) or re.match(r"\s*[-+]?[\d.*]", after):
+        return False
+    label = re.split(r"[,;]", before)[-1]
+    if LOG_DENSITY.search(label):
+        # In "likelihood of run 3" the number belongs to the last word.
+        return (
+            not cell.isdigit()
+            or bool(re.search(r"(?:[=:]|\bis)\W*$", label))
+            or not BOOKKEEPING.search(label)
+        )
+    rivals = ANY_NUMBER.search(f"{before} {after}") or any(
+        ANY_NUMBER.search(other) or LOG_DENSITY.search(other) and re.search("[=:] *[^a-z ]", other)
+        for other in others
+    )
+    counts = cell.isdigit() and cell != "0" and not re.fullmatch(r"\W*\w+ *[=:] *", before)
+    return not (rivals or counts or BOOKKEEPING.search(f"{before} {after}"))
