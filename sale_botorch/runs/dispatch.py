@@ -123,8 +123,9 @@ class Dispatcher:
     def _conclude(self, stop_reason: str) -> None:
         """Give up now that no call in flight can prove us wrong, or note what is odd."""
         if stop_reason == "futile" and (error := self._futile()):
-            if len(self._blame.streak) == self._record.calls:
-                self._withdraw(self._blame.streak)
+            calls = [row for row in self._record.evaluations if row.branch != "data"]
+            if all(map(has_failed, calls)):
+                self._withdraw(calls)
             raise error
         plain, notes = self._record.comparison is None, self._run.notes
         note = CONSTANT_VALUE if plain else CONSTANT_OUTPUTS

@@ -12,7 +12,7 @@ from multiprocessing import get_context
 import pytest
 import torch
 
-from sale_botorch import SALE, Config
+from sale_botorch import SALE, Config, Program
 from sale_botorch.evaluation.outages import Fault, Outage, fault_of
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and POSIX signals")
@@ -176,6 +176,19 @@ def test_a_call_that_sigterm_cuts_short_is_left_for_the_next_job(infer, gaussian
         result = infer(function, checkpoint=tmp_path)
     assert result.stop_reason == "interrupted" and not causes(result)
     assert SALE.load(tmp_path).pending.tolist() == [function.calls[-1].tolist()]
+
+
+@posix_only
+@pytest.mark.parametrize("times", [2, 3])
+def test_only_the_third_sigterm_to_a_program_alone_is_the_points_failure(infer, times, tmp_path):
+    ends = tmp_path / "ends"
+    ends.write_text("")
+    script = f"if [ $(wc -l < {ends}) -lt {times} ]; then echo >> {ends}; kill $$; fi; echo -1"
+    steps = []
+    with pytest.raises(RuntimeError, match="too few"):
+        program = Program(["sh", "-c", script], folder=tmp_path / "calls")
+        infer(program, pass_as="dict", callback=lambda step: steps.append(step) or True)
+    assert ["SIGTERM" in (step.failure or "") for step in steps] == [times == 3]
 
 
 def exit_codes(job, count):
