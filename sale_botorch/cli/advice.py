@@ -41,7 +41,18 @@ REWRITES = [
         'For errors with a floor, use kind = "gaussian"',
     ),
     (r"\bThe function or its data\b", "The program, or a file that it is given,"),
-    (r"\b([Tt])he function\b(?! of)", r"\1he program"),
+    (r"\b([Tt]he (?:mended\s+)?)(?:function|simulator)\b(?! of)", r"\1program"),
+    (r"\bgive an x0\b", "give an x0 in [run]"),
+    (r"\bGaussian with\b", 'kind = "gaussian" with'),
+    (
+        r"(?<=\.) Give each part of the data a likelihood with",
+        " Give each part of the data a [[likelihood]] with",
+    ),
+    # A new name must be declared.
+    (
+        r'([Tt]ry [^.]*?\b(?:sd|jitter|relative|correlation)="(\w+)"[^.]*\.)',
+        r"\1 Put it in [likelihood], and give \2 bounds in [parameters]. The calls are reused.",
+    ),
     (r"\bPass only one\b", "Give only one"),
     (rf"\b({KEYS})=(?=[\s,.])", r"\1"),
     (rf"\b[Pp]ass(?= (?:{KEYS})=)", lambda match: "Set" if match[0][0] == "P" else "set"),
@@ -56,8 +67,6 @@ REWRITES = [
     (rf"(?<=\.) [A-Z]{WITHIN}*?(?:{PYTHON}){WITHIN}*\.", ""),
 ]
 _REWRITES = [(re.compile(pattern.replace(" ", r"\s+")), new) for pattern, new in REWRITES]
-# Each failed call has a folder of its own, which would make one cause look like many.
-KEPT_IN = re.compile(r" \[kept in [^\n]*\]")
 
 
 def for_the_command_line(text: str) -> str:

@@ -20,10 +20,12 @@ from sale_botorch.cli.predictions import PREDICTION_COLUMNS, prediction_rows
 from sale_botorch.cli.problem import CALLS
 from sale_botorch.evaluation.program import FAILED, FAILURE
 from sale_botorch.evaluation.program_process import STDERR, tail
+from sale_botorch.likelihoods.layout import EARLIER_CALL
 from sale_botorch.loop.record import Evaluation
 from sale_botorch.results.report import Report, failure
 from sale_botorch.results.report_page import FAILURES_SHOWN, Failure
 from sale_botorch.results.result import DRAWS, Result
+from sale_botorch.runs.blame import has_failed
 from sale_botorch.storage.files import replace_file
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ def write_result(folder: Path, result: Result) -> list[str]:
     _write_summary(
         folder,
         calls=len(calls),
-        failed=sum(row["failure"] is not None for row in calls),
+        failed=sum(not (row["failure"] or EARLIER_CALL).startswith(EARLIER_CALL) for row in calls),
         converged=result.converged,
         tv_estimate=result.tv_estimate,
         log_evidence=result.log_evidence,
@@ -74,7 +76,7 @@ def write_no_result(
     failures = [
         failure(number, zip(names, row.x, strict=True), row.failure)
         for number, row in enumerate(evaluations, start=1)
-        if math.isnan(row.value)
+        if has_failed(row)
     ]
     calls, failed = len(evaluations), len(failures)
     # A run takes back the failures that stopped it, but their folders are there.

@@ -44,7 +44,7 @@ def wanted_outputs(
     """What a call is to return. It also gives each series the name of its output."""
     outputs: list[Output] = []
     several = len(predictions) + sum(len(data.series) for _, data in sets) > 1
-    for section, data, series, source in _paired(model, program, sets):
+    for section, data, series, source in _with_sources(model, program, sets):
         along = interpolates(model, section)
         source = replace(source, at=source.at if along else None, single=False)
         if along and source.at is None:
@@ -64,7 +64,7 @@ def wanted_outputs(
     return outputs
 
 
-def _paired(
+def _with_sources(
     model: Section, program: Program, sets: Sequence[tuple[Section, Data]]
 ) -> list[tuple[Section, Data, Series, Source]]:
     unsaid = [one for section, data in sets if "output" not in section for one in data.series]

@@ -267,7 +267,9 @@ def _reused(problem: Problem, calls: Calls, carried: list[Evaluation], count: in
             for e in carried
             if e.outputs
         )
-        text += f" {lacking} of them have no {output.name!r}." * bool(lacking)
+        if lacking:
+            text += f" {lacking} of them have no {output.name!r}."
+            text += " To predict it, make more: set tolerance = 0 and a budget." * output.optional
     return text
 
 

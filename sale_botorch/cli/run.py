@@ -59,6 +59,7 @@ def run(path: Path) -> int:
 def _infer(problem: Problem) -> Result:
     from sale_botorch.cli import reuse
     from sale_botorch.likelihoods.simulator import Simulator
+    from sale_botorch.runs.blame import has_failed
     from sale_botorch.runs.infer import infer
     from sale_botorch.storage.files import replace_file
 
@@ -67,7 +68,7 @@ def _infer(problem: Problem) -> Result:
         shutil.rmtree(leftover, ignore_errors=True)
     with _executor(problem, calls) as executor, reuse.undone_if_refused(problem.folder):
         earlier = reuse.prepare(problem, calls)
-        if all(math.isnan(evaluation.value) for evaluation in earlier):
+        if all(map(has_failed, earlier)):
             _first_call(problem, calls, executor)
         elif not problem.chose_starts:
             arguments["x0"] = None
@@ -112,7 +113,7 @@ def _first_call(problem: Problem, calls: Calls, executor: Any) -> None:
 
 @contextmanager
 def _sole_job(folder: Path, name: str) -> Iterator[None]:
-    from sale_botorch.storage.files import Lock
+    from sale_botorch.storage.lock import Lock
 
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -161,11 +162,14 @@ def _connect(problem: Problem, scheduler: str) -> Any:
 def _stopped(folder: Path, error: RuntimeError) -> str:
     """Write the report of a run that `error` has stopped, and say what to do."""
     from sale_botorch.cli import outputs, status
+    from sale_botorch.runs.futility import Futile
 
     stored = status.read_folder(folder)
     cause = for_the_command_line(str(error))
     advice = "Remove the cause, and run again. Every good call is kept."
-    if isinstance(error, ProgramError):
+    if isinstance(error, Futile):
+        advice = ""
+    elif isinstance(error, ProgramError):
         cause = f"Call after call fails: {error}."
         if all(math.isnan(evaluation.value) for evaluation in stored.evaluations):
             advice = "If the program is meant to fail at most points, give a good one as run.x0."
@@ -175,4 +179,4 @@ def _stopped(folder: Path, error: RuntimeError) -> str:
         else:
             outputs.write_no_result(folder, stored.names, stored.evaluations, f"{cause} {advice}")
         advice += f" See {shown(folder / outputs.REPORT)}."
-    return f"The run stopped. {cause}\n{advice}"
+    return f"The run stopped. {cause}\n{advice.strip()}"

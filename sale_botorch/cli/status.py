@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +12,13 @@ from sale_botorch.cli.console import Mistake, duration, say, shown
 from sale_botorch.cli.problem import run_folder
 from sale_botorch.cli.sections import load
 from sale_botorch.loop.record import Evaluation
+from sale_botorch.results.failures import failure_counts
 from sale_botorch.results.result import Result
-from sale_botorch.results.summary import failure_counts
+from sale_botorch.runs.blame import has_failed
 from sale_botorch.runs.sale import SALE
 from sale_botorch.storage import log
 from sale_botorch.storage.checkpoint import LOCK, LOG, find_manifest
-from sale_botorch.storage.files import Lock
+from sale_botorch.storage.lock import is_held
 
 # `sale run` holds this from before its first call, when there is no checkpoint to lock yet.
 JOB_LOCK = "job.lock"
@@ -37,7 +37,7 @@ class Stored:
 def status(path: Path) -> int:
     folder = _folder(path)
     running, stored = _is_running(folder), read_folder(folder)
-    causes = [row.failure or "" for row in stored.evaluations if math.isnan(row.value)]
+    causes = [row.failure or "" for row in stored.evaluations if has_failed(row)]
     line = f"{shown(folder)}: {'running' if running else 'not running'}, "
     line += f"{len(stored.evaluations)} calls, {len(causes)} failed"
     if stored.evaluations:
@@ -91,12 +91,4 @@ def _folder(path: Path) -> Path:
 
 
 def _is_running(folder: Path) -> bool:
-    for path in (folder / JOB_LOCK, folder / LOCK):
-        try:
-            if path.exists():
-                Lock(path).release()
-        except RuntimeError:
-            return True
-        except OSError:
-            continue
-    return False
+    return any(is_held(folder / name) for name in (JOB_LOCK, LOCK))

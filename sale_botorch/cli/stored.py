@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import io
 import json
-import os
 import tempfile
 import zipfile
 import zlib
@@ -24,6 +23,7 @@ from sale_botorch.evaluation.program_axes import Reading
 from sale_botorch.evaluation.program_readings import Readings
 from sale_botorch.evaluation.tables.dates import Axis
 from sale_botorch.evaluation.tables.dialect import Column
+from sale_botorch.storage.files import naming, sync
 
 OUTPUTS = "outputs"
 
@@ -53,10 +53,9 @@ def save(path: Path, program: Program, readings: Readings) -> None:
     np.savez_compressed(packed := io.BytesIO(), about=json.dumps(about), **arrays)
     path.parent.mkdir(exist_ok=True)
     # A file that a crash cuts short fails its checksum, and counts as missing.
-    with open(path, "wb") as file:
+    with naming(path), open(path, "wb") as file:
         file.write(packed.getvalue())
-        file.flush()
-        os.fsync(file.fileno())
+        sync(file)
 
 
 def load(path: Path, program: Program, columns: Sequence[Column | None]) -> Stored | None:

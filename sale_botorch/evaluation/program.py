@@ -26,6 +26,7 @@ from sale_botorch.evaluation.program_output import Source
 from sale_botorch.evaluation.program_process import STDERR, STDOUT, check_disk, execute, tail
 from sale_botorch.evaluation.program_readings import Output, Readings
 from sale_botorch.evaluation.program_templates import FORMAT_HINT, Formats, spelled
+from sale_botorch.evaluation.tables.dates import Axis
 from sale_botorch.evaluation.tables.dialect import Column, Dialect
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 
@@ -133,25 +134,24 @@ class Program:
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout <= math.inf):
             raise ValueError(f"timeout: {timeout!r} is not a positive number of seconds.")
         self._timeout, self._keep = timeout, keep
-        self.source = Source(self.inputs.output, None, at, dialect, not listed and at is None)
+        self._ask(by_name, at, positions, dialect)
+
+    def _ask(self, by_name: bool, at: Column | None, onto: Axis | None, dialect: Dialect) -> None:
+        self.source = Source(self.inputs.output, None, at, dialect, not self.columns and at is None)
+        # The files that earlier calls have ended with a line end.
         self._closed: set[str | None] = set()
-        self._given = self.inputs.fingerprint()
+        self.identity = self.inputs.fingerprint()
         each: Sequence[Column | None] = self.columns or (None,)
         self.wanted = [
-            Output(str(one) if by_name else None, replace(self.source, column=one), positions)
+            Output(str(one) if by_name else None, replace(self.source, column=one), onto)
             for one in each
         ]
 
     @property
-    def identity(self) -> str:
-        """A hash of what the program is given, and so of all that it writes."""
-        return self._given
-
-    @property
     def first_identity(self) -> str:
-        """A hash of that and of the columns, by which the first releases stored their readings."""
+        """A hash of the inputs and the columns, by which the first releases stored readings."""
         source = self.source
-        how = (self._given, source.file, self.columns, source.at, source.dialect.decimal)
+        how = (self.identity, source.file, self.columns, source.at, source.dialect.decimal)
         return hashlib.sha256(ascii(how).encode()).hexdigest()
 
     def want(self, outputs: Sequence[Output]) -> None:
@@ -162,7 +162,7 @@ class Program:
             for one in outputs
         ]
         if set(places.values()) - {self.inputs.output}:
-            self._given = self.inputs.fingerprint()
+            self.identity = self.inputs.fingerprint()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -305,6 +305,13 @@ class Program:
             if name not in point:
                 hint = FORMAT_HINT if ":" in name else did_you_mean(name, point)
                 raise NameError(f"{{{{{name}}}}} is no parameter.{hint}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "wanted" not in state:
+            # The first releases pickled the arguments as they were given.
+            onto = None if state["onto"] is None else Axis(state["onto"])
+            self._ask(state["_by_name"], state["_at"], onto, Dialect(decimal=state["_decimal"]))
 
     def __repr__(self) -> str:
         return f"Program({[word.text for word in self.inputs.arguments]})"

@@ -30,6 +30,9 @@ class Inputs:
         files: The other files and folders, by their place in a call's folder.
     """
 
+    # The files that the program writes besides `output`.
+    _others: tuple[str, ...] = ()
+
     def __init__(
         self,
         command: Sequence[Any],
@@ -41,7 +44,6 @@ class Inputs:
     ) -> None:
         self._base = base
         self.output = None if output is None else _inside("output", output)
-        self._written = [] if self.output is None else [self.output]
         self.templates: dict[str, Template] = {}
         self._saved_as: dict[str, tuple[str, int]] = {}
         self.files: dict[str, Path] = {}
@@ -62,7 +64,7 @@ class Inputs:
 
     def expect(self, output: PathName) -> str:
         """Note one more file that the program writes, and return its place in a call's folder."""
-        self._written.append(place := _inside("file", output))
+        self._others += (place := _inside("file", output),)
         self._check_is_no_template(place, self.templates)
         self._stamps = self._stamp_all()
         return place
@@ -102,6 +104,10 @@ class Inputs:
         self._check_unchanged()
         first, *rest = (word.filled(point) for word in self.arguments)
         return [str(folder / first), *rest]
+
+    @property
+    def _written(self) -> tuple[str, ...]:
+        return self._others if self.output is None else (self.output, *self._others)
 
     def _check_unchanged(self) -> None:
         now = {path: stamp for path, *stamp in self._stamp_all()}

@@ -165,6 +165,36 @@ def test_a_new_data_set_and_a_prediction_reuse_every_call(finished):
     assert figures == pytest.approx((offset.mean(), offset.std()), abs=0.03)
 
 
+def test_the_point_that_is_recorded_is_the_one_that_the_program_saw(project):
+    project.edit("{{slope}}", "{{slope:.2f}}")
+    project.edit("seed = 1", "seed = 1\nbudget = 8\ntolerance = 0")
+    assert project.sale("run") == NOT_CONVERGED
+    seen = [float(line.split()[0]) for line in project.calls]
+    assert [row["x"]["slope"] for row in recorded(project)] == seen
+
+
+def test_a_folder_of_the_first_releases_keeps_its_calls_for_other_positions(finished):
+    problem, calls = read_problem(finished.file), finished.calls
+    for row in recorded(finished):
+        grid = np.arange(6.0)
+        values = (row["x"]["slope"] * grid + row["x"]["offset"])[:, None]
+        identity = problem.program.first_identity
+        np.savez(
+            Calls(problem).path(row["x"]), identity=identity, values=values, grid=grid, closed=True
+        )
+    axes = {
+        "axis": "time",
+        "labels": ["height"],
+        "positions": [0.5, 1, 2, 3.5],
+        "interpolated": True,
+    }
+    (finished.run_folder / "axes.json").write_text(json.dumps(axes))
+    finished.write_data([4.5, 0, 1.5], [9.5, 0.4, 3.6])
+    finished.edit("seed = 1", f"budget = {len(calls)}")
+    assert finished.sale("run") in (CONVERGED, NOT_CONVERGED) and finished.calls == calls
+    assert_exact_posterior(finished)
+
+
 def test_data_beyond_the_output_stop_the_run_at_one_call_which_is_kept(project, capsys):
     project.write_data([1, 7], [2, 14])
     assert project.sale("run") == ERROR and len(project.calls) == 1

@@ -167,10 +167,7 @@ def test_advice_for_python_is_put_in_the_terms_of_a_problem_file():
         "Try StudentT. If it is a\nphase, pass periodic=['a'], so that it is. Then call\n"
         "result.validate(f, 0.5). The error is 0.05."
     )
-    assert (
-        said.split()
-        == (
-            'Try kind = "student_t". If it is a phase, give it periodic = true, so that it is. The '
-            "error is 0.05."
-        ).split()
+    assert " ".join(said.split()) == (
+        'Try kind = "student_t". If it is a phase, give it periodic = true, so that it is. The '
+        "error is 0.05."
     )

@@ -116,6 +116,9 @@ def test_an_unusual_row_is_read(read, content, expected):
         ("x y\n0.0 1.0\nwriting now... 0.4 2.0\n1.0 3.0\n", True, "line 3"),
         ("x y\n[[0. 1.]\n [1. 2.]\n ...\n [9. 3.]]\n", True, "line 4: rows were left out"),
         ("id,x,y\n1,1,2\n#2,2,3\n3,3,4\n", False, "line 3: .*comment, or a row"),
+        ("x y\n1 2 g\n2 3 g\n3 4 kg\n", False, "line 4: .*a unit of its own"),
+        ("x  y  z\n0  1  2\n7  8\n1  1  2\n7  8\n", True, "line 3"),
+        ("id,x,y\n1,1,2\n2,2,3\nMax,3,9\n", False, "line 4"),
         ("x,y\n1,2\n2,3\nend,4\n", False, "line 4: .*skip = '\\^end'"),
         ("x,y\n1,2\n2,4\nMean,3\n3,4\n", False, "line 4: .*sums up"),
         ("x,y,z\n1,20,1\n2,21,2\n3,1\n4,22,1\n", False, "line 4: .*2 of 3 cells"),
@@ -140,6 +143,7 @@ def test_keys_settle_what_the_file_leaves_open(read):
 
 def test_a_program_may_print_another_table_after_its_own(read):
     assert read("x y\n0 1\n1 2\nu v w\n" + "1 2 3\n" * 9, "y", chatter=True) == [[1, 2]]
+    assert read("x y z\n0 1 0\nWarning: stiff\nsteps 12\n1 2 0\n", "y", chatter=True) == [[1, 2]]
 
 
 @pytest.mark.parametrize(

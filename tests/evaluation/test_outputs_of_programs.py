@@ -86,6 +86,7 @@ def test_every_kind_of_file_gives_the_same_curve(read, content, options):
         ("L = -9\nL = -3.5\n", {"pattern": r"(?s).*L = (\S+)"}),
         ('[INFO] 3 steps\n{"n": 3, "fit": {"logl": -3.5}}\n[done]\n', {"key": "fit.logl"}),
         ('{"log_density": -3.5}', {}),
+        ('{"rate": 2}\n-3.5\n', {}),
         (hdf5, {"key": "/fit/logl"}),
         (lambda file: np.save(file, -3.5), {}),
     ],

@@ -24,6 +24,8 @@ SIGNATURES |= dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), NETCDF)
 USER_BLOCK = 512
 # A list of numbers, or one such list a line, is left to the reader of text.
 JSON_START = re.compile(r'\s*(?:\[\s*)?\{\s*"')
+# A program that echoes its settings on one line, and goes on to print text.
+ECHO = re.compile(r'(?:\s*\{[^\n]*\}[ \t\r]*\n)++\s*[^\s{"]')
 
 
 def format_of(path: Path, keyed: bool) -> str | None:
@@ -41,7 +43,7 @@ def format_of(path: Path, keyed: bool) -> str | None:
     start = text.decode(head)[0].lstrip(text.BOM)
     # A matrix with a row to a line is a table of text, as NumPy prints it.
     nested = re.match(r"\s*\[\s*\[", start) and re.search(r"\], *\[|\[ *\r?\n *[-\d]", start)
-    return JSON if keyed or nested or JSON_START.match(start) else None
+    return JSON if keyed or nested or (JSON_START.match(start) and not ECHO.match(start)) else None
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import re
-from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,26 +12,24 @@ import numpy as np
 
 from sale_botorch._spelling import did_you_mean
 from sale_botorch.evaluation.tables import cells
+from sale_botorch.evaluation.tables.body import check_left_out, extent, heads, rows_of_data
 from sale_botorch.evaluation.tables.cells import EMPTY, NUMBER, TEXT, Row, folded, make_row
 from sale_botorch.evaluation.tables.dates import is_date
 from sale_botorch.evaluation.tables.order import EVEN, TWO_TABLES
 from sale_botorch.evaluation.tables.rows import SPACES, header_spellings, split
-from sale_botorch.evaluation.tables.shape import Shape, is_remark, numeric_columns
-from sale_botorch.evaluation.tables.strays import SUMMARY, Strays, shown
+from sale_botorch.evaluation.tables.shape import Shape, typical_shape
+from sale_botorch.evaluation.tables.strays import Strays
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 from sale_botorch.evaluation.tables.widths import (
     check_long_rows,
     check_short_rows,
+    check_units,
     with_clocks_joined,
     with_gaps_filled,
 )
 
 # How many lines above the numbers may be the header that a message shows.
 HEADER_LINES = 3
-# A row that starts with a number is far likelier to be data than "Temperature: 27" is.
-LEADING_NUMBER_WEIGHT = 4
-# NumPy and pandas print this in place of the middle of a long table.
-ELLIPSIS = re.compile(r"[\s,.]*\.\.\.[\s,.]*")
 
 
 @dataclass
@@ -78,16 +75,16 @@ class Finder:
         start, end = self._bounds(names, wanted)
         above, below = self.rows[start : start + 1] if wanted else [], self.rows[start + 1 : end]
         below = _with_ids([row for row in below if not self._is_skipped(row)])
-        shape = self._shape(below)
+        shape = typical_shape(below, self.delimiter == SPACES, self.source)
         below = [self._uncut(row, shape) for row in below]
         below = _without_words_for_dates(below, shape) if self.chatter else below
         reads_lead = self._reads_lead(columns, above, shape)
         rules = sum(row.kinds == TEXT and not row.text.strip("* ") for row in self.rows)
         strays = Strays(self.source, shape, self.chatter, reads_lead, rules)
-        first, last = self._extent(below, strays, bool(wanted))
+        first, last = extent(below, strays, bool(wanted))
         above += below[:first]
-        body = self._body(below[first : last + 1], [*self.rows[: start + 1], *above], strays)
-        self._account(below, body, strays, bool(wanted))
+        body = rows_of_data(below[first : last + 1], [*self.rows[: start + 1], *above], strays)
+        check_left_out(below, body, strays, bool(wanted))
         check_short_rows(body, shape, self.source, self.chatter)
         filled = with_gaps_filled(body, shape.width, self.source) if shape.spaced else body
         header, line = self._header(above, filled, wanted)
@@ -96,6 +93,8 @@ class Finder:
         layout = self._checked(Layout(header, line, filled), bool(wanted))
         if self.delimiter:
             check_long_rows(body, shape, self.source, self.chatter)
+        if shape.spaced and len(header) <= shape.numeric[-1] + 1:
+            check_units(body, shape.numeric[-1] + 1, self.source)
         used = {line, *(row.line for row in body)}
         layout.left_out = [row for row in self.rows if row.line not in used]
         for row in (row for row in below[first:last] if row.line not in used):
@@ -137,11 +136,16 @@ class Finder:
             row, after = rows[index], rows[index + 1]
             if row.kinds.startswith(NUMBER) or row.kinds.count(NUMBER) > 1:
                 before = [*before[-1:], row]
-            elif before and _heads(row, after) and not self._naming(row, wanted):
+            elif before and heads(row, after) and not self._naming(row, wanted):
                 if self._is_skipped(row):
                     continue
                 if len(after.kinds) != len(before[-1].kinds):
-                    return index
+                    # A message of two lines may look so too, but then the rows go on.
+                    width = len(before[-1].kinds)
+                    later = (r for r in rows[index + 2 : end] if len(r.kinds) == width)
+                    if next(later, row).kinds != before[-1].kinds:
+                        return index
+                    continue
                 # After a message, the rows would go on in step.
                 steps = np.diff([cells.number(one.cells[0]) for one in (*before, after)])
                 in_step = len(steps) == 2 and np.isclose(steps[0], steps[1], rtol=EVEN, atol=0)
@@ -197,115 +201,6 @@ class Finder:
             remedy += did_you_mean(name, known.values())
         line = layout.header_line or layout.body[0].line
         return ColumnError(self.source, line, f"there is no column {name!r}. {remedy}")
-
-    def _shape(self, rows: list[Row]) -> Shape:
-        """That of the rows which hold the most numbers between them."""
-        weights: Counter[tuple[int, ...]] = Counter()
-        patterns = Counter(row.kinds for row in rows if NUMBER in row.kinds)
-        if not patterns:
-            raise TableError(self.source, None, "it holds no row of numbers.")
-        for kinds, count in patterns.items():
-            weight = LEADING_NUMBER_WEIGHT if kinds.lstrip(EMPTY).startswith(NUMBER) else 1
-            weights[numeric_columns(kinds)] += count * kinds.count(NUMBER) * weight
-        numeric = weights.most_common(1)[0][0]
-        alike = [kinds for kinds, _ in patterns.most_common() if numeric_columns(kinds) == numeric]
-        width, spaced = min(map(len, alike)), self.delimiter == SPACES
-        if spaced and TEXT not in alike[0]:
-            # Most rows may lack a cell, but none has one too many.
-            width = max(len(kinds) for kinds in patterns if TEXT not in kinds)
-        return Shape(numeric, width, TEXT in alike[0][: numeric[0]], spaced)
-
-    def _extent(self, rows: list[Row], strays: Strays, named: bool) -> tuple[int, int]:
-        """The indices of the first and last rows of data."""
-        shape, start = strays.shape, 0
-        good = [i for i, row in enumerate(rows) if shape.fits(row.kinds)]
-        while shape.labelled and len(good) > 1:
-            if not strays.is_summary(rows[good[-1]], [rows[i] for i in good[:-1]]):
-                break
-            good.pop()
-        top = rows[good[0]]
-        if shape.width > 1 and len(good) > 1:
-            counts = top.cells == [str(len(good) - 1)] or (
-                not named and top.cells[0] == str(len(good) - 1)
-            )
-            titled = any(
-                _heads(row, rows[good[1]]) or not row.kinds for row in rows[good[0] + 1 : good[1]]
-            )
-            if NUMBER not in top.kinds and "-" in top.cells:
-                # These are the units of quantities that have none.
-                good.pop(0)
-            elif top.kinds == NUMBER and (
-                counts or (good[1] > good[0] + 1 and (titled or not named))
-            ):
-                # It is a title or, as in many of Fortran's files, the number of rows.
-                start = good.pop(0) + 1
-        # A damaged row at either end must be reported, and not dropped as a title or a total.
-        first, last, data = good[0], good[-1], [rows[i] for i in good]
-        while first > start and (
-            shape.is_damaged(rows[first - 1])
-            or (named and strays.lacks_its_numbers(rows[first - 1], rows[first]))
-            or (named and strays.has_label_for_id(rows[first - 1]))
-        ):
-            first -= 1
-        for index in range(last + 1, len(rows)):
-            row = rows[index]
-            goes_on = row.line == rows[last].line + 1 and strays.has_label_for_id(row)
-            goes_on |= strays.lacks_its_numbers(row, rows[last])
-            if (goes_on or shape.is_damaged(row)) and not strays.is_summary(row, data):
-                last = index
-        return first, last
-
-    def _body(self, rows: list[Row], above: list[Row], strays: Strays) -> list[Row]:
-        """The rows of data, without the remarks and repeated headers between them."""
-        shape, known, body = strays.shape, {tuple(row.cells) for row in above}, []
-        for index, row in enumerate(rows):
-            if shape.fits(row.kinds):
-                body.append(row)
-            elif not row.kinds or tuple(row.cells) in known or is_remark(row):
-                continue
-            elif SUMMARY.fullmatch(row.cells[0]) and len(row.cells) == shape.width and body:
-                cause = f"{shown(row)} sums up some rows, or is one of them. {strays.remedy(row)}"
-                raise TableError(self.source, row.line, cause)
-            elif (
-                shape.is_damaged(row)
-                or strays.has_label_for_id(row)
-                or strays.lacks_its_numbers(row, body[-1] if body else rows[index + 1])
-                or (not self.chatter and shape.is_incomplete(row))
-            ):
-                body.append(row)
-            elif ELLIPSIS.fullmatch(row.text) and (len(row.kinds) > 1 or "[" in rows[0].text):
-                cause = "rows were left out here when the table was printed. Write all of them."
-                raise TableError(self.source, row.line, cause)
-            elif not self.chatter or len(row.kinds) == shape.width or _heads(row, rows[index + 1]):
-                raise TableError(
-                    self.source,
-                    row.line,
-                    f"{shown(row)} stands between rows of numbers, so it is a damaged row or "
-                    f"there are two tables. {strays.remedy(row)}",
-                )
-        return body
-
-    def _account(self, rows: list[Row], body: list[Row], strays: Strays, named: bool) -> None:
-        """Refuse any line that is left out, though it may be a row."""
-        lines = [row.line for row in body]
-        # Some files have an empty line after each row.
-        gap = min((b - a for a, b in itertools.pairwise(lines)), default=1)
-        used, top = set(lines), [row for row in rows if row.line < lines[0]]
-        headed = named or any(_heads(row, body[0]) for row in top[-2:-1])
-        titles = set() if named else {row.line for row in top[:-1]}
-        for row in rows:
-            if (
-                row.line in used
-                or row.line in titles
-                or (row.line < lines[0] and row.kinds == NUMBER)
-            ):
-                continue
-            touches = lines[0] - gap <= row.line <= lines[-1] + gap
-            model = body[max(bisect(lines, row.line) - 1, 0)]
-            if not strays.resembles(row, model, touches, not headed and row.line < lines[0]):
-                continue
-            if row.line < lines[-1] or not row.kinds or not strays.is_summary(row, body):
-                raise strays.refusal(row)
 
     def _header(
         self, above: list[Row], body: list[Row], wanted: set[str]
@@ -371,16 +266,6 @@ def _without_margin(layout: Layout) -> Layout:
             row._replace(cells=row.cells[margin:], kinds=row.kinds[margin:]) for row in layout.body
         ]
     return layout
-
-
-def _heads(row: Row, after: Row) -> bool:
-    """Whether `row` has a name for each cell of the row of numbers `after` it."""
-    return (
-        TEXT in row.kinds
-        and NUMBER not in row.kinds
-        and NUMBER in after.kinds
-        and len(row.kinds) == len(after.kinds)
-    )
 
 
 def _without_words_for_dates(rows: list[Row], shape: Shape) -> list[Row]:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
-from sale_botorch.evaluation.tables.cells import MISSING, NUMBER, TEXT, Row
+from sale_botorch.evaluation.tables.cells import EMPTY, MISSING, NUMBER, TEXT, Row
+from sale_botorch.evaluation.tables.text import TableError
 
 # A number with a slip in it, Fortran's stars, or a spreadsheet's #REF!.
 SPOILT_NUMBER = re.compile(r"[<>~=+-]*[.,]?\d\S*|\*{2,}|#[A-Z/0]+[!?]|=\S.*")
 CUT_NUMBER = re.compile(r"[-+]?[\d.,]+[eEdD][+-]?")
+# A row that starts with a number is far likelier to be data than "Temperature: 27" is.
+LEADING_NUMBER_WEIGHT = 4
 
 
 @dataclass
@@ -60,6 +64,24 @@ class Shape:
         """Whether a row amid the data has some of their numbers, or their label and no more."""
         only_a_label = self.labelled and len(row.kinds) <= self.numeric[0]
         return len(row.cells) >= self.width and (NUMBER in row.kinds or only_a_label)
+
+
+def typical_shape(rows: list[Row], spaced: bool, source: str) -> Shape:
+    """That of the rows which hold the most numbers between them."""
+    weights: Counter[tuple[int, ...]] = Counter()
+    patterns = Counter(row.kinds for row in rows if NUMBER in row.kinds)
+    if not patterns:
+        raise TableError(source, None, "it holds no row of numbers.")
+    for kinds, count in patterns.items():
+        weight = LEADING_NUMBER_WEIGHT if kinds.lstrip(EMPTY).startswith(NUMBER) else 1
+        weights[numeric_columns(kinds)] += count * kinds.count(NUMBER) * weight
+    numeric = weights.most_common(1)[0][0]
+    alike = [kinds for kinds, _ in patterns.most_common() if numeric_columns(kinds) == numeric]
+    width = min(map(len, alike))
+    if spaced and TEXT not in alike[0]:
+        # Most rows may lack a cell, but none has one too many.
+        width = max(len(kinds) for kinds in patterns if TEXT not in kinds)
+    return Shape(numeric, width, TEXT in alike[0][: numeric[0]], spaced)
 
 
 def numeric_columns(kinds: str) -> tuple[int, ...]:

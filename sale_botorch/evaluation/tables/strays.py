@@ -6,8 +6,11 @@ A line that could be either is refused, since leaving out a row would go unnotic
 from __future__ import annotations
 
 import re
-import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from sale_botorch.evaluation.tables import cells
 from sale_botorch.evaluation.tables.cells import NUMBER, TEXT, Row, make_row
@@ -47,6 +50,15 @@ SUMMARY = re.compile(
     rf"(?:(?P<total>{TOTAL})|(?P<average>{AVERAGE})|{STATISTIC})(?:[.:]|(?P<more> \D*))?",
     re.IGNORECASE,
 )
+AVERAGES = (np.sum, np.mean, np.median)
+ALL_FIGURES = (
+    *(*AVERAGES, len, np.min, np.max, np.ptp, np.std, np.var),
+    # The sample's variance, its sd, and the standard error.
+    *(
+        lambda v, p=p, q=q: (np.var(v) * len(v) ** q / max(len(v) - 1, 1)) ** p
+        for p, q in ((1, 1), (0.5, 1), (0.5, 0))
+    ),
+)
 
 
 @dataclass
@@ -73,10 +85,10 @@ class Strays:
             digits = len(re.findall(r"\d", "".join(row.cells)))
             plain = not (self.shape.labelled or re.search(r"\d", label)) and self._has_label(row)
             plain = plain and len(above) > 2 and digits > 2
-            return plain and _sums_up(row, above, averages=self.lead_is_read)
-        if not self.shape.labelled or (word["total"] and not word["more"]):
+            return plain and _sums_up(row, above, AVERAGES if self.lead_is_read else (np.sum,))
+        if self._is_surely_summary(label) or is_date(above[-1].cells[0]):
             return True
-        if _sums_up(row, above, averages=True) or is_date(above[-1].cells[0]):
+        if _sums_up(row, above, ALL_FIGURES if not self.shape.labelled else AVERAGES):
             return True
         if word["average"] and not word["more"]:
             cause = f"{shown(row)} is not the {label} of the rows above, so it may be one of them."
@@ -125,7 +137,7 @@ class Strays:
             # Stars alone are a rule, unless they fill the fields of a row.
             as_wide = len(text) == len(model.text.rstrip()) and self.rules < 2
             return touches and "**" in text and (as_wide or text.strip("*") != "")
-        if SUMMARY.fullmatch(next(filter(None, row.cells))) or STATEMENT.match(text):
+        if self._is_surely_summary(next(filter(None, row.cells))) or STATEMENT.match(text):
             return False
         if self._has_label(row) and len(row.kinds) <= self.shape.width:
             return self._label_resembles(row, model, touches, may_be_title)
@@ -145,6 +157,14 @@ class Strays:
         start = re.match(r" *[^\W\d_]+", row.text or next(filter(None, row.cells)))
         key = f"skip = '^{start[0]}'" if start else "a pattern in the key skip"
         return f"If it is no row, leave it out with {key}."
+
+    def _is_surely_summary(self, label: str) -> bool:
+        """Whether the word is enough. "Max" or "SE" may be an id, so their numbers must agree."""
+        if not (word := SUMMARY.fullmatch(label)):
+            return False
+        if self.shape.labelled:
+            return bool(word["total"] and not word["more"])
+        return self.lead_is_read or bool(word["total"] or word["average"])
 
     def _has_label(self, row: Row) -> bool:
         """Whether there is text before the numbers, or in place of the first, and nowhere else."""
@@ -240,18 +260,18 @@ def shown(row: Row) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _sums_up(row: Row, above: list[Row], averages: bool) -> bool:
-    """Whether each number of `row` is, to its last digit, its column's sum or else an average."""
+def _sums_up(row: Row, above: list[Row], figures: Sequence[Any]) -> bool:
+    """Whether each number of `row` is, to its last digit, one of its column's `figures`."""
     columns = [i for i, kind in enumerate(row.kinds) if kind == NUMBER]
     for i in columns:
         values = [cells.number(r.cells[i]) for r in above if r.kinds[i : i + 1] == NUMBER]
-        values = [value for value in values if abs(value) < 1e300]
+        values = [value for value in values if abs(value) < 1e100]
         if not values:
             return False
-        figures = [sum(values), statistics.fmean(values), statistics.median(values)]
         decimals = re.fullmatch(r".*[.,](\d+)(?:[eEdD]([-+]?\d\d?))?", row.cells[i])
         digit = 10.0 ** (int(decimals[2] or 0) - len(decimals[1])) if decimals else 0.5
         given = cells.number(row.cells[i])
-        if all(abs(given - f) > max(digit, 1e-6 * abs(f)) for f in figures[: 3 if averages else 1]):
+        found = (figure(values) for figure in figures)
+        if all(abs(given - f) > max(digit, 1e-6 * abs(f)) for f in found):
             return False
     return bool(columns)

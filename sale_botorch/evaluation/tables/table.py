@@ -91,10 +91,11 @@ class Table(Columns):
             order.check_no_row_lost(self.source, self.lines, x, layout.messages)
 
     def _dates(self, column: Column) -> Axis | None:
-        texts = [cell if cells.kind(cell) in (NUMBER, TEXT) else "" for cell in self.texts(column)]
-        first = next(filter(None, texts), "")
+        texts = self.texts(column)
+        first = next((cell for cell in texts if cells.kind(cell) in (NUMBER, TEXT)), "")
         if not (is_date(first) or (self.dialect.dates and not self._units)):
             return None
+        texts = [cell if cells.kind(cell) in (NUMBER, TEXT) else "" for cell in texts]
         # The time of day may have a column of its own, after that of the dates.
         after = self._index(column) + 2
         clocks = self.texts(after) if after <= self.width and ":" not in first else []

@@ -17,6 +17,10 @@ from sale_botorch.evaluation.tables.text import TableError
 REST_OF_A_NUMBER = re.compile(
     r"[eEdD][+-]?\d+|[-+.,]?\d\S*|[x*\u00d7\u00b7] ?10.*|[%\u2030]|\*{2,}"
 )
+# The symbols of common units, with their prefixes, and SPICE's bare prefixes.
+UNIT = re.compile(
+    r"[pnu\u00b5\u03bcmckMG]?(?:[gsmlLVAWJNM\u03a9]|Hz|Pa|mol|eV|ohm)(?:/\w+)?|[pnukG]|min|h|pp[mb]"
+)
 # Fewer numbers than this do not show a column's range or order.
 ROWS_FOR_A_RANGE = 3
 
@@ -77,10 +81,12 @@ def check_short_rows(body: list[Row], shape: Shape, source: str, chatter: bool) 
     full = [row for row in body if len(row.cells) >= needed] if short else []
     # Most rows being short, their own cells say what the columns are like.
     ranges = {c: _range(full, c) for c in shape.numeric} if len(short) <= len(full) else {}
+    # Fortran's list-directed output goes on in a new line, which then breaks the order.
+    wrapped = chatter and len(short) > 1 and _is_ordered(full) and not _is_ordered(body)
     for index in short:
         row = body[index]
         # A program prints every row alike, but has no rate of change for the first.
-        doubtful = chatter and len(short) == 1 and index > 0
+        doubtful = wrapped or (chatter and len(short) == 1 and index > 0)
         doubtful |= any(row.kinds[c : c + 1] == TEXT for c in shape.numeric)
         doubtful |= shape.labelled and row.kinds.startswith(NUMBER)
         if not (doubtful or (shape.spaced and "  " in row.text)):
@@ -95,6 +101,16 @@ def check_short_rows(body: list[Row], shape: Shape, source: str, chatter: bool) 
                 f"{shown(row)} has {len(row.cells)} of {shape.width} cells, so two may have run "
                 "together, or one may be left out. Write NaN for a missing value.",
             )
+
+
+def check_units(body: list[Row], column: int, source: str) -> None:
+    """Refuse units, in a column without a name, that are not the same in every row."""
+    words = ["".join(row.cells[column : column + 1]) for row in body]
+    (usual, _), *others = Counter(words).most_common()
+    if others and all(UNIT.fullmatch(word) for word in words if word):
+        row = next(row for row, word in zip(body, words, strict=True) if word != usual)
+        cause = f"{shown(row)} has a unit of its own. Write all numbers in one unit."
+        raise TableError(source, row.line, cause)
 
 
 def check_long_rows(body: list[Row], shape: Shape, source: str, chatter: bool) -> None:
@@ -130,6 +146,11 @@ def check_long_rows(body: list[Row], shape: Shape, source: str, chatter: bool) -
 
 def _columns_of(row: Row, kind: str) -> list[int]:
     return [c for c, own in enumerate(row.kinds) if own == kind]
+
+
+def _is_ordered(rows: list[Row]) -> bool:
+    values = [cells.number(row.cells[0]) for row in rows if row.kinds.startswith(NUMBER)]
+    return sorted(values) in (values, values[::-1])
 
 
 def _range(rows: list[Row], column: int) -> tuple[float, float]:
