@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.likelihoods.base import Likelihood
-from sale_botorch.likelihoods.fills import is_fill, without_missing
+from sale_botorch.likelihoods.fills import is_fill, is_marker, without_missing
 from sale_botorch.likelihoods.labels import Labels, find, pair, read_labels
 from sale_botorch.likelihoods.layout import (
     Key,
@@ -92,6 +92,11 @@ class DataSet(Likelihood):
         """The range of outputs that would match the data."""
         return float(np.nanmin(self.observed)), float(np.nanmax(self.observed))
 
+    def filled(self, F: np.ndarray) -> np.ndarray:
+        """Which of one call's `k` outputs are fill values or blow-ups."""
+        low, high = self.plausible
+        return is_fill(F, low, high) | is_marker(F, max(-low, high))
+
     def centre(self, F: Tensor) -> Tensor:
         """`... x m` outputs on the scale of the data."""
         return F
@@ -111,7 +116,7 @@ class DataSet(Likelihood):
     def refusals(self, outputs: Tensor) -> dict[int, str]:
         columns = self.columns
         F = outputs.numpy(force=True)[columns]
-        filled, (forbidden, needs) = is_fill(F, *self.plausible), self.ruled_out(F)
+        filled, (forbidden, needs) = self.filled(F), self.ruled_out(F)
         found = {}
         for i in np.flatnonzero(filled | forbidden).tolist():
             column = int(columns[i])

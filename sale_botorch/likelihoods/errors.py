@@ -169,6 +169,14 @@ class ErrorModel(DataSet):
             new = new + self.setting("discrepancy", F, X) * self._unsort(bias)
         return new.numpy()
 
+    def filled(self, F: np.ndarray) -> np.ndarray:
+        found = super().filled(F)
+        if self._censored is not None:
+            # Any large output suits a datum that is known only to lie above a limit.
+            above = self._censored[0][self._censored[1] > 0].numpy()
+            found[above] &= F[above] < 0
+        return found
+
     def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
         floors = [self._settings[name] for name in ("sd", "jitter") if self.has(name)]
         if any(isinstance(floor, str) for floor in floors) or not self.has("relative"):

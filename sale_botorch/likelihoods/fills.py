@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -22,6 +23,11 @@ CODES = np.unique([_CODES, _CODES.astype(np.float32)])
 BEYOND_DATA = 3.0
 # An output has blown up above this size, unless it is within this ratio of a plausible one.
 BLOWN_UP, BLOWN_UP_RATIO = 1e20, 1e10
+# Any whole number of this many digits is a code if it is this many times the data and all other
+# outputs. Fewer outputs than the third cannot show that it stands apart.
+MARKER_DIGITS, MARKER_RATIO, FEWEST_OUTPUTS = 6, 100.0, 3
+# The rounding of float32.
+SINGLE = 6e-8
 # No quantity is this large in any units.
 LARGEST_REAL = 1e100
 # In the data, a code between these may be a large count or a low reading, and is only warned of.
@@ -45,6 +51,24 @@ def is_fill(values: np.ndarray, low: Any = 0.0, high: Any = 0.0) -> np.ndarray:
     size = np.abs(values)
     blown_up = (size >= BLOWN_UP) & (size / BLOWN_UP_RATIO >= np.maximum(-low, high))
     return np.isfinite(values) & ((beyond & is_code(values)) | blown_up)
+
+
+def is_marker(values: np.ndarray, scale: float = 0.0) -> np.ndarray:
+    """Which of one call's outputs are a code of the user's own, if the data are of size `scale`.
+
+    That is one round number, far from the data and from every other output.
+    """
+    top = float(values[np.abs(values).argmax()])
+    found, limit = values == top, abs(top) / MARKER_RATIO
+    apart = (
+        len(values) >= FEWEST_OUTPUTS
+        and max(scale, 1, np.abs(values[~found]).max(initial=0)) <= limit
+    )
+    return found & (
+        apart
+        and math.isclose(float(f"{top:.{MARKER_DIGITS}g}"), top, rel_tol=SINGLE)
+        and top % 1 == 0
+    )
 
 
 def are_values(table: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import torch
 
 from sale_botorch.likelihoods.base import Likelihood
 from sale_botorch.likelihoods.dataset import DataSet
-from sale_botorch.likelihoods.fills import BLOWN_UP, is_code, is_fill, is_ordinary
+from sale_botorch.likelihoods.fills import BLOWN_UP, is_code, is_fill, is_marker, is_ordinary
 from sale_botorch.likelihoods.layout import Key, Layout, Outputs
 from sale_botorch.space.values import RETURNED_NAN, STAND_IN
 
@@ -49,7 +49,8 @@ class Screen:
         for _, columns in self._sets:
             self._compared[columns] = True
         # A real output disturbs the emulator less than a zero would.
-        self._stand_in = np.where(is_ordinary(first.flat), first.flat, 0.0)
+        real = np.where(is_ordinary(first.flat), first.flat, 0.0)
+        self._stand_in = np.where(is_marker(real) & (real < 0), 0.0, real)
 
     def score(self, x: Sequence[float], outputs: Outputs, trial: bool) -> Score:
         """The call's value. With `trial`, the likelihood is also tried on a batch."""
@@ -65,8 +66,6 @@ class Screen:
         """A finite row of outputs, or a row of NaN and the score that they alone have decided."""
         flat = self.layout.arrange(*outputs, needed=self._needed)
         nothing, broken = np.full(len(flat), np.nan), ~np.isfinite(flat)
-        if not (broken | is_fill(flat)).any():
-            return flat, None
         if (lacking := broken & self._compared).any():
             return nothing, self._failure(flat, lacking)
         if self._own and broken.any() and self._own_code_reads(x, flat, broken):
@@ -74,10 +73,11 @@ class Screen:
             if np.isfinite(outputs.flat).all():
                 self.layout.arrange(*outputs)
             return nothing, self._failure(flat, broken)
-        if any(is_fill(flat[columns], *term.plausible).any() for term, columns in self._sets):
+        if any(term.filled(flat[columns]).any() for term, columns in self._sets):
             return nothing, Score(-math.inf)
         row = np.where(broken, self._stand_in, flat)
-        spare = is_fill(row, self._stand_in, self._stand_in) & ~self._compared
+        spare = is_fill(row, self._stand_in, self._stand_in)
+        spare = (spare | (is_marker(row) & (row < 0))) & ~self._compared
         if self._own and spare.any() and self._own_code_reads(x, row, spare):
             # A round positive number may well be a constant of the model.
             marked = ((row < 0) | (row >= BLOWN_UP))[spare].any()

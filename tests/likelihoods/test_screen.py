@@ -13,7 +13,17 @@ Y = np.array([np.nan, 1.0, 2.0, 3.0])
 GOOD = {"y": np.array([0.5, 1.1, 2.1, 2.9]), "peak": 7.0}
 BUILT_IN = Gaussian(Y, 0.1, output="y")
 OWN = Batched(lambda F, X: -50 * np.nansum((F["y"] - Y) ** 2, axis=1))
-BAD = [np.nan, np.inf, -9999.0, -1e30, 1e150, np.float32(-999.9), 9.969209968386869e36]
+BAD = [
+    np.nan,
+    np.inf,
+    -9999.0,
+    -12345.0,
+    np.float32(-5e15),
+    -1e30,
+    1e150,
+    np.float32(-999.9),
+    9.969209968386869e36,
+]
 
 
 def judged(likelihood, *calls):
@@ -63,13 +73,24 @@ def test_a_call_that_gives_up_in_another_layout_has_failed(returned):
         assert judged(BUILT_IN, *calls)[0].failure.startswith("returned")
 
 
+def test_a_large_output_suits_a_datum_above_its_limit():
+    score, _ = judged(Gaussian([1, 2, 5], 1.0, censored=[0, 0, 1]), [1, 2, 1e30])
+    assert score.value == pytest.approx(-np.log(2 * np.pi))
+
+
 @pytest.mark.parametrize(
     ("data", "outputs"),
-    [([900, 1100], [999, 1000]), ([2e30, 3e30], [1e30, 5e31]), ([-8000, 1], [-9999, 1])],
+    [
+        ([1, 2, 3], [40, 700, 12000]),
+        ([1000, 2000, 3000], [1, 2, 5000]),
+        ([900, 1100], [999, 1000]),
+        ([2e30, 3e30], [1e30, 5e31]),
+        ([-8000, 1], [-9999, 1]),
+    ],
 )
 def test_outputs_near_the_data_are_no_fill_values(data, outputs):
     score, row = judged(Gaussian(data, np.abs(data)), outputs)
-    assert score.value > -1e3 and row.tolist() == outputs
+    assert score.value > -1e8 and row.tolist() == outputs
 
 
 @pytest.mark.parametrize(
