@@ -134,17 +134,27 @@ class LogNormal(Gaussian):
     Args:
         observed: Positive data, of the outputs' shape. NaN is a missing value.
         sd: The standard deviation of the log: a number, an array, or a parameter's name.
+        cov: In place of `sd`, the `m x m` covariance of the logs.
+        output: The key of the simulator's dict that is compared with the data.
         **options: The other arguments of `Gaussian`, which act on the logs. There is no
             `relative`, since these errors grow with the output already.
     """
 
-    def __init__(self, observed: Any, sd: Any = None, **options: Any) -> None:
+    def __init__(
+        self,
+        observed: Any,
+        sd: Any = None,
+        *,
+        cov: Any = None,
+        output: str | None = None,
+        **options: Any,
+    ) -> None:
         if options.get("relative") is not None:
             raise ValueError(
                 "LogNormal takes no `relative`: its errors are in proportion to the output "
                 "already. For errors with a floor, use Gaussian(observed, sd, relative=...)."
             )
-        super().__init__(observed, sd, **options)
+        super().__init__(observed, sd, cov=cov, output=output, **options)
         self.require("observed", self.observed, lambda a: a > 0, "positive, or NaN if missing")
         self._data = self._data.log()
         self._constant -= float(self._data.sum())

@@ -202,7 +202,7 @@ class DataSet(Likelihood):
 
     def check(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         self._check_names(list(bounds))
-        for argument, name in self.parameters.items():
+        for argument, name in self.inferred.items():
             if argument != "correlation" and not self._allows(argument, *bounds[name]):
                 raise ValueError(
                     f"{self.kind} has {argument}={name!r}, which must be positive, but its bounds "
@@ -214,7 +214,7 @@ class DataSet(Likelihood):
         return low >= 0 and (high > 0 or argument in ("relative", "jitter", "discrepancy"))
 
     def _check_names(self, names: Sequence[str]) -> None:
-        for argument, name in self.parameters.items():
+        for argument, name in self.inferred.items():
             if name not in names:
                 raise ValueError(
                     f"{self.kind} has {argument}={name!r}, but the parameters are {list(names)}. "
@@ -222,7 +222,7 @@ class DataSet(Likelihood):
                 )
 
     @property
-    def parameters(self) -> dict[str, str]:
+    def inferred(self) -> dict[str, str]:
         """The name of the parameter behind each argument that is one."""
         return {key: name for key, name in self._settings.items() if isinstance(name, str)}
 

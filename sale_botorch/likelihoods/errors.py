@@ -66,8 +66,7 @@ class ErrorModel(DataSet):
         for name in ("relative", "jitter", "discrepancy", "length"):
             if name in given:
                 self.read_setting(name, given[name], zero=name != "length")
-        parts = [self._settings[n] for n in ("sd", "relative", "jitter") if n in self._settings]
-        if not any(isinstance(part, str) for part in parts) and not bool(sum(parts).all()):  # type: ignore[arg-type, union-attr]
+        if self._all_zero("sd", "relative", "jitter").any():
             raise ValueError(f"{self.kind} has a datum with no error at all. Give a positive sd.")
         if "at" in given or "correlation" in given:
             self._series = self._read_positions(given.get("at"))
@@ -178,11 +177,15 @@ class ErrorModel(DataSet):
         return found
 
     def ruled_out(self, F: np.ndarray) -> tuple[np.ndarray, str]:
-        floors = [self._settings[name] for name in ("sd", "jitter") if self.has(name)]
-        if any(isinstance(floor, str) for floor in floors) or not self.has("relative"):
-            return super().ruled_out(F)
-        exact = np.asarray(sum(floors)) == 0  # type: ignore[arg-type]
+        exact = self._all_zero("sd", "jitter") & self.has("relative")
         return exact & (F == 0), "an sd above zero beside `relative` where the output is zero"
+
+    def _all_zero(self, *names: str) -> np.ndarray:
+        """For each datum, whether these settings are all absent or 0."""
+        zero = np.ones(len(self._data), bool)
+        for setting in (self._settings[name] for name in names if self.has(name)):
+            zero &= False if isinstance(setting, str) else setting.numpy() == 0
+        return zero
 
     def _whitened(self, F: Tensor, X: Tensor | None) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         """In the series' order: the AR(1) innovations, the errors' size, and the links if any."""

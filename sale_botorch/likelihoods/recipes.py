@@ -23,7 +23,8 @@ Recipe = list[dict[str, Any]]
 
 def encode(likelihood: Likelihood) -> tuple[Recipe, dict[str, np.ndarray]] | None:
     """JSON data for each term and the arrays that it names, or None for the user's own code."""
-    recipe, arrays = [], {}
+    recipe: Recipe = []
+    arrays = {}
     for index, term in enumerate(likelihood.terms):
         if not isinstance(term, DataSet) or KINDS.get(term.kind) is not type(term):
             return None

@@ -15,8 +15,8 @@ SAME_STEP = 1e-10
 
 def as_days(at: Any) -> Any:
     """Dates and durations as numbers of days. Anything else comes back as it is."""
-    array = np.asarray(at) if not isinstance(at, Tensor) else np.empty(0)
-    first = array.flat[0] if array.size else None
+    array: Any = np.asarray(at) if not isinstance(at, Tensor) else np.empty(0)
+    first: Any = array.flat[0] if array.size else None
     if isinstance(first, datetime.date | datetime.timedelta):
         days = np.reshape([(v - first) / datetime.timedelta(1) for v in array.flat], array.shape)
     elif array.dtype.kind in "mM":

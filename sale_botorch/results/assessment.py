@@ -45,7 +45,7 @@ class Assessment:
     @property
     def unchecked(self) -> bool:
         """Whether there is a simulator's likelihood whose data are not known."""
-        comparison = self._predictor and self._predictor.comparison
+        comparison = None if self._predictor is None else self._predictor.comparison
         return comparison is not None and len(self.sets) < len(comparison.likelihood.terms)
 
     @cached_property
@@ -68,7 +68,7 @@ class Assessment:
     @property
     def combinations(self) -> list[str]:
         """Notes on the combinations that are well and badly determined."""
-        of_errors = {name for term in self.sets for name in term.parameters.values()}
+        of_errors = {name for term in self.sets for name in term.inferred.values()}
         return information.combinations(self._space, self._draws, self._prior, of_errors)
 
     @property

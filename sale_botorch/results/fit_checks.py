@@ -72,7 +72,7 @@ def _size(misfit: Misfit) -> str:
     if test.effect > 1 and ordinary.any() and residuals.size(Z[:, ordinary]).p >= misfit.level:
         return f"{opening} The outliers alone account for that."
     named = [
-        name for key, name in term.parameters.items() if key not in ("correlation", "length", "df")
+        name for key, name in term.inferred.items() if key not in ("correlation", "length", "df")
     ]
     if named:
         return f"{opening} The bounds or the prior of {_listed(named)} may be too tight."
@@ -105,7 +105,7 @@ def _correlation(misfit: Misfit) -> str:
         remedies += ["`discrepancy` if the model has a smooth bias"] * smooth
     if remedies and "censored" not in term.arguments:
         return f"{opening}. Try {', or '.join(remedies)}."
-    if named := [term.parameters[k] for k in ("correlation", "length") if k in term.parameters]:
+    if named := [term.inferred[k] for k in ("correlation", "length") if k in term.inferred]:
         return f"{opening}. The bounds of {_listed(named)} may be too tight."
     return f"{opening}. Look in the fit plot for what the model misses."
 
@@ -123,8 +123,8 @@ def _spread(misfit: Misfit) -> str:
     if not _differs(by_output, misfit.level, SPREAD_RATIO):
         ratio = _times(by_position.effect)
         return f"The residuals are {ratio} as large in the last third as in the first.{remedy}"
-    if free and "relative" in term.parameters:
-        remedy = f" Try LogNormal or `jitter`, or wider bounds for {term.parameters['relative']}."
+    if free and "relative" in term.inferred:
+        remedy = f" Try LogNormal or `jitter`, or wider bounds for {term.inferred['relative']}."
     elif free and by_output.effect > 1 and not isinstance(term, LogNormal):
         remedy = ' Try relative="b", or LogNormal.'
     elif free and by_output.effect < 1 and (isinstance(term, LogNormal) or term.has("relative")):

@@ -88,8 +88,8 @@ def rescored(comparison: Comparison | None, stored: list[Evaluation]) -> list[Ev
         p or (retried(e) if d else next(used))
         for e, p, d in zip(calls, partial, doubtful, strict=True)
     ]
-    values = ([e.value for e in evaluations] for evaluations in (fresh, stored))
-    if np.allclose(*values, rtol=SAME_VALUE, atol=SAME_VALUE, equal_nan=True):
+    now, before = ([e.value for e in evaluations] for evaluations in (fresh, stored))
+    if np.allclose(now, before, rtol=SAME_VALUE, atol=SAME_VALUE, equal_nan=True):
         renamed = any(new is not old for new, old in zip(calls, stored, strict=True))
         return calls if renamed else stored
     # The old estimates were of another posterior's error.
