@@ -18,7 +18,7 @@ from sale_botorch.evaluation.tables.text import ColumnError, TableError
 # Two positions are the same if they differ by the rounding of six printed digits. On an axis far
 # from zero, such as Julian days, they must also be within this share of a step.
 ROUNDING, SHARE_OF_A_STEP = 1e-5, 0.01
-# This many rows in one direction are a sweep, and no accident of an unsorted table.
+# This many rows in one direction, on average, are sweeps, and no accident of an unsorted table.
 SWEEP = 3
 
 
@@ -55,7 +55,7 @@ def along(table: Columns, values: np.ndarray, grid: Axis) -> Reading:
     differs = (np.diff(x) == 0) & (y[1:] != y[:-1]) & ~(np.isnan(y[1:]) & np.isnan(y[:-1]))
     # A solver prints the two sides of a step on adjacent rows. Several series repeat most rows,
     # those at the ends among them.
-    series = 3 * differs.sum() > len(x) and (x[0] == x[1] or x[-2] == x[-1])
+    series = 3 * differs.sum() > len(x) and x[0] == x[1] and x[-2] == x[-1]
     if (clash := differs if series else differs & (np.abs(np.diff(order)) != 1)).any():
         raise table.error(
             order[clash.argmax() : clash.argmax() + 2].max(),
@@ -63,7 +63,7 @@ def along(table: Columns, values: np.ndarray, grid: Axis) -> Reading:
             "are two curves. Write one, or leave out `at` to compare row by row.",
             ColumnError,
         )
-    if (row := _second_curve(grid.values, values, y)) is not None:
+    if (row := _second_curve(table, grid.values, values, y)) is not None:
         cause = "its column `at` covers the same range again from here, so there are two curves."
         raise table.error(row, f"{cause} {TWO_TABLES}", ColumnError)
     counts = None if grid.counts is None else grid.counts[order]
@@ -135,7 +135,7 @@ def _slack(at: np.ndarray, step: Any, grid: np.ndarray) -> np.ndarray:
     return np.minimum(ROUNDING * np.maximum(np.abs(at), step), by_spacing) + np.spacing(np.abs(at))
 
 
-def _second_curve(x: np.ndarray, y: np.ndarray, sorted_y: np.ndarray) -> int | None:
+def _second_curve(table: Columns, x: np.ndarray, y: np.ndarray, sorted_y: np.ndarray) -> int | None:
     """The row at which a sweep comes back or starts again, with values of its own."""
     sweeps, start, direction = [], 0, 0.0
     signs = np.sign(np.diff(x))
@@ -149,13 +149,15 @@ def _second_curve(x: np.ndarray, y: np.ndarray, sorted_y: np.ndarray) -> int | N
             direction = direction or sign
     sweeps.append(slice(start, len(x)))
     first, second = x[sweeps[0]], x[sweeps[1]]
-    if len(first) < SWEEP or len(x) < 2.5 * len(sweeps):
+    if len(sweeps) > 2 and len(x) < SWEEP * len(sweeps):
         return None
     within = (second > first.min()) & (second < first.max()) & ~np.isin(second, first)
     comes_back = len(second) > 1 and (first[-1] - first[0]) * (second[-1] - second[0]) < 0
     # Further points of one curve add no turns to it, while two curves make a zigzag.
     zigzag = _turns(sorted_y) > sum(_turns(y[sweep]) for sweep in sweeps) + 1
-    return sweeps[1].start if zigzag or (comes_back and within.sum() > 1) else None
+    apart = len(second) > 1 and table.is_set_apart(sweeps[1].start) and not table.is_set_apart(1)
+    again = (comes_back and within.sum() > 1) or (apart and within.any())
+    return sweeps[1].start if zigzag or again else None
 
 
 def _turns(y: np.ndarray) -> int:

@@ -70,6 +70,13 @@ def test_limits_in_the_data_are_censored(project, rows, key):
     assert log_likelihood(project) == pytest.approx(expected)
 
 
+def test_dates_may_come_with_limits(project):
+    write(project, "time,height\n2024-01-01,<0.2\n2024-01-02,<0.2\n2024-01-04,1\n")
+    likelihood = read_problem(project.file).comparison()["likelihood"]
+    assert likelihood.arguments["censored"].tolist() == [-1, -1, 0]
+    assert np.diff(likelihood.arguments["at"]).tolist() == [1, 2]
+
+
 @pytest.mark.parametrize(
     ("rows", "keys", "message"),
     [

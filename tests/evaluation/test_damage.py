@@ -85,6 +85,7 @@ def test_after_one_line_is_damaged_the_numbers_are_the_same_or_refused(read):
     [
         ("id,x,y\n1,1,2\n2,2,3\nctrl,3,4\n", [2, 3, 4]),
         ("id,x,y\nctrl,1,2\n2,2,3\n3,3,4\n", [2, 3, 4]),
+        ("id,x,y\nblank,1,1\n2,2,3\n3,3,4\n", [1, 3, 4]),
         ("id,x,y\n1,1,2\n2,2,3\nSD,0.7,0.7\n", [2, 3]),
         ("x,y\n1,20.5\n2,30.5\n3,10\nYhteensä,61.0\n", [20.5, 30.5, 10]),
         ("id,y\n#1,2\n#2,3\n", [2, 3]),
@@ -156,6 +157,8 @@ def test_a_program_may_print_another_table_after_its_own(read):
         "loglike = ******\nx = 2.5",
         "12\nloglike = -3.5",
         "Elapsed: 0.5",
+        "dt = 0.01",
+        "Result: ****\n12",
         "Segmentation fault 11",
         "chi2 = 3.5",
         "-log L = 3.5",

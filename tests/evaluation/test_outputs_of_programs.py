@@ -154,6 +154,8 @@ def test_one_datum_or_replicates_on_a_step_come_after_it(read):
 def test_two_sweeps_are_not_merged_but_further_points_of_one_are(read):
     x, options = np.array([0, 1, 2, 3, 0.5, 1.5, 2.5]), {"column": "y", "at": "t", "onto": [1.5]}
     assert read(table(x, x**2), **options) == 2.25
+    with pytest.raises(TableError, match="line 6: .*two curves"):
+        read("t y\n0 0\n1 1\n2 2\n\n0.5 0.9\n1.5 1.9\n", **options)
     for t, y in [(x, x + 9 * (x % 1)), ([0, 1, 2, 3, 2.5, 1.5, 0.5], [0, 1, 2, 3, 2.6, 1.6, 0.6])]:
         with pytest.raises(TableError, match="two curves"):
             read(table(t, y), **options)

@@ -76,6 +76,13 @@ def kind(cell: str) -> str:
     return MISSING if cell.casefold() in MISSING_WORDS else TEXT
 
 
+def limit(cell: str) -> tuple[str, int] | None:
+    """The number in a cell such as `<0.2`, and -1 or 1 for the side on which the datum lies."""
+    if (match := CENSORED.fullmatch(cell)) and kind(match["limit"]) == NUMBER:
+        return match["limit"], -1 if match["below"] else 1
+    return None
+
+
 class Row(NamedTuple):
     """A line of a file, or a row of a sheet. `kinds` has a letter for each cell, up to the last
     that is not empty. A comment has no kinds, and its cells matter only if it is the header.

@@ -51,6 +51,10 @@ class Columns(ABC):
     def has(self, name: str) -> bool:
         return cells.folded(name) in map(cells.folded, self.names)
 
+    def is_set_apart(self, row: int) -> bool:
+        """Whether other lines stand between the row with this index and the one before."""
+        return False
+
     def censored(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         """A column's numbers, and -1 or 1 for each that is a limit, as `<0.2` or `>5` is."""
         values = self.column(column)

@@ -75,6 +75,7 @@ class Finder:
         start, end = self._bounds(names, wanted)
         above, below = self.rows[start : start + 1] if wanted else [], self.rows[start + 1 : end]
         below = _with_ids([row for row in below if not self._is_skipped(row)])
+        below = below if self.chatter else list(map(_with_limits, below))
         shape = typical_shape(below, self.delimiter == SPACES, self.source)
         below = [self._uncut(row, shape) for row in below]
         below = _without_words_for_dates(below, shape) if self.chatter else below
@@ -279,6 +280,16 @@ def _without_words_for_dates(rows: list[Row], shape: Shape) -> list[Row]:
         else row
         for row in rows
     ]
+
+
+def _with_limits(row: Row) -> Row:
+    """In data, `<0.2` stands where a number does. In the first column it may be a label."""
+    if TEXT not in row.kinds[1:]:
+        return row
+    kinds = (
+        NUMBER if i and cells.limit(row.cells[i]) else kind for i, kind in enumerate(row.kinds)
+    )
+    return row._replace(kinds="".join(kinds))
 
 
 def _with_ids(rows: list[Row]) -> list[Row]:

@@ -27,6 +27,12 @@ BOOKKEEPING = re.compile(
     r"|wrote|done|finish|converg|memory|chi|rmse?\b|sse\b|mse\b|loss|misfit)",
     re.IGNORECASE,
 )
+# Words that say no more than that the number is what the program computed.
+NEUTRAL = re.compile(
+    r"result|value|answer|output|objective|score|target|func|tensor|array|float|nats"
+    r"|(?<![a-z])(?:ans|res|val|out|obj|fun|fx?|y|l|p)(?![a-z])",
+    re.IGNORECASE,
+)
 SAY_WHERE = (
     "Print it alone on a line, or say where it is, as in pattern = 'loglike = (\\S+)' or, for "
     'JSON, key = "loglike".'
@@ -36,8 +42,8 @@ SAY_WHERE = (
 def find_number(lines: list[str], source: str) -> tuple[int, str]:
     """The line and the text of a log density.
 
-    It is the only number that is alone on its line, or else the only number, unless the words
-    beside it say that it is something else.
+    It is the only number that is alone on its line, or else the only number, if the words
+    beside it say that it is a log density or a result.
     """
     said = {
         number: cells.plain_text(line).strip()
@@ -74,10 +80,15 @@ def find_number(lines: list[str], source: str) -> tuple[int, str]:
 
 def _stands_alone(cell: str, others: list[str]) -> bool:
     """A count may stand alone too, where the log density has a label or is damaged."""
-    return not cell.isdigit() or not any(
-        ANY_NUMBER.search(line)
-        and (LOG_DENSITY.search(line) or not re.search("(?i)[a-cf-z]", line))
-        for line in others
+    overflows = any(re.search(r"[=:] *\*{3}", line) for line in others)
+    return (
+        not cell.isdigit()
+        or not overflows
+        and not any(
+            ANY_NUMBER.search(line)
+            and (LOG_DENSITY.search(line) or not re.search("(?i)[a-cf-z]", line))
+            for line in others
+        )
     )
 
 
@@ -98,5 +109,7 @@ def is_named(cell: str, line: str, others: list[str]) -> bool:
         ANY_NUMBER.search(other) or LOG_DENSITY.search(other) and re.search("[=:] *[^a-z ]", other)
         for other in others
     )
-    counts = cell.isdigit() and cell != "0" and not re.fullmatch(r"\W*\w+ *[=:] *", before)
-    return not (rivals or counts or BOOKKEEPING.search(f"{before} {after}"))
+    counts = cell.isdigit() and not re.fullmatch(r"\W*(?:\w+ *[=:] *)?", before)
+    words = f"{before} {after}"
+    neutral = NEUTRAL.search(words) or LOG_DENSITY.search(words) or not re.search(r"\w", words)
+    return bool(neutral) and not (rivals or counts or BOOKKEEPING.search(words))

@@ -32,8 +32,24 @@ def check_one_table(source: str, lines: list[int], x: np.ndarray, headers: Seque
         # Pages of one row have no order, and those of several series have none throughout.
         repeats = before.size == after.size and (before == after).all()
         if (turns and steps.any()) or repeats:
-            cause = "the rows start again under this header, so there are two tables."
-            raise ColumnError(source, header.line, f"{cause} {TWO_TABLES}")
+            raise _second_table(source, header)
+
+
+def check_labels(source: str, body: Sequence[Row], headers: Sequence[Row]) -> None:
+    """The same where there are no positions: by labels that come again, or by an empty line."""
+    for header in headers:
+        cut = bisect([row.line for row in body], header.line)
+        if len(body[0].cells) == 1:
+            again = header.line > body[cut - 1].line + 1
+        else:
+            again = body[cut].cells[0] == body[0].cells[0] != body[cut - 1].cells[0]
+        if again:
+            raise _second_table(source, header)
+
+
+def _second_table(source: str, header: Row) -> ColumnError:
+    cause = "the rows start again under this header, so there are two tables."
+    return ColumnError(source, header.line, f"{cause} {TWO_TABLES}")
 
 
 def check_no_row_lost(source: str, lines: list[int], x: np.ndarray, others: Sequence[Row]) -> None:

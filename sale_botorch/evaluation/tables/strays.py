@@ -242,7 +242,8 @@ class Strays:
 
 def _units(row: Row) -> bool:
     """Whether it may be a row of units, in which 1 is that of a pure number."""
-    return all(row.cells[i] == "1" for i, kind in enumerate(row.kinds) if kind == NUMBER)
+    ones = all(row.cells[i] == "1" for i, kind in enumerate(row.kinds) if kind == NUMBER)
+    return ones and bool(re.fullmatch(r"(?i)\D{,3}|[(\[].*|units?|.*s", row.cells[0]))
 
 
 def _outline(label: str) -> str:

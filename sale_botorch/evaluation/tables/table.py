@@ -69,8 +69,8 @@ class Table(Columns):
     def censored(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         texts, sides = self.texts(column), np.zeros(len(self.layout.body))
         for row, cell in enumerate(texts):
-            if (match := cells.CENSORED.fullmatch(cell)) and cells.kind(match["limit"]) == NUMBER:
-                texts[row], sides[row] = match["limit"], -1 if match["below"] else 1
+            if found := cells.limit(cell):
+                texts[row], sides[row] = found
         return self._numbers(texts, column), sides
 
     def error(self, row: int, cause: str, kind: type[TableError] = TableError) -> TableError:
@@ -89,6 +89,11 @@ class Table(Columns):
         if x is not None:
             order.check_one_table(self.source, self.lines, x, layout.headers)
             order.check_no_row_lost(self.source, self.lines, x, layout.messages)
+        else:
+            order.check_labels(self.source, layout.body, layout.headers)
+
+    def is_set_apart(self, row: int) -> bool:
+        return self.layout.body[row].line > self.layout.body[row - 1].line + 1
 
     def _dates(self, column: Column) -> Axis | None:
         texts = self.texts(column)
@@ -159,6 +164,8 @@ class Table(Columns):
             remedy = "Fortran prints stars when a number does not fit its format."
         elif CLOCK.fullmatch(cell):
             remedy = 'For times of day as positions, give their format, as in dates = "%H:%M".'
+        elif cell.startswith(("<", ">")) and not cells.limit(cell):
+            remedy = "Write the limit itself, as in <0.2."
         elif re.search(r"\d", cell):
             remedy = "Write the number alone, or leave the cell empty if it is missing."
         else:
