@@ -8,8 +8,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from sale_botorch.storage.lock import Lock as Lock
-
 if sys.platform == "darwin":
     import fcntl
 
