@@ -4,7 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sale_botorch import acquisition, generation, likelihoods, loop, models, results, sampling
+    from sale_botorch import (
+        acquisition,
+        diagnostics,
+        generation,
+        likelihoods,
+        loop,
+        models,
+        results,
+        sampling,
+    )
     from sale_botorch.evaluation.program import Program
     from sale_botorch.integrations.dropin import SALEAcquisition
     from sale_botorch.likelihoods.simulator import Simulator
@@ -21,6 +30,7 @@ __all__ = [
     "SALEAcquisition",
     "Simulator",
     "acquisition",
+    "diagnostics",
     "generation",
     "infer",
     "likelihoods",

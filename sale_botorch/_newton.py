@@ -25,7 +25,11 @@ class Summit(NamedTuple):
 
 
 def newton(
-    function: Callable[[Tensor], Tensor], start: Tensor, scale: Tensor, iterations: int = 12
+    function: Callable[[Tensor], Tensor],
+    start: Tensor,
+    scale: Tensor,
+    iterations: int = 12,
+    project: Callable[[Tensor], Tensor] | None = None,
 ) -> Summit:
     """Climb from `start` within the unit cube, trying many dampings at each step.
 
@@ -34,6 +38,7 @@ def newton(
         start: A `d`-dim point.
         scale: `d` typical distances.
         iterations: The most steps.
+        project: Moves `m x d` points into a smaller region, such as a trust region.
     """
     dim, eye = len(start), torch.diag(torch.ones_like(start))
     rows, columns = torch.triu_indices(dim, dim, 1, device=start.device)
@@ -59,6 +64,7 @@ def newton(
         stiffness, axes = torch.linalg.eigh(A / size * free * free.unsqueeze(-1))
         steps = ((slope * free / size) @ axes / (stiffness.abs() + dampings)) @ axes.mT * scale
         candidates = (x + torch.cat([steps, steps[:12:2] / 2])).clamp(0, 1)
+        candidates = candidates if project is None else project(candidates)
         top, row = function(candidates).max(0)
         if not (gain := float(top - value)) > 0:
             break

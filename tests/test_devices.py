@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import sale_botorch as sale
+from sale_botorch.diagnostics.posterior import SurrogatePosterior
 from sale_botorch.generation import AnnealedObjectiveSampling, SALESampling
 from sale_botorch.models.feasibility import learn_feasibility
 from sale_botorch.models.observations import Observations
-from sale_botorch.results.posterior import SurrogatePosterior
 from sale_botorch.sampling import ESA, sample_expected_posterior
 from tests.surrogates import BOUNDS, banana, make, points
 

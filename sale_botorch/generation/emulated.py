@@ -7,16 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sale_botorch._checks import check_part, check_range
+from sale_botorch._checks import check_range
 from sale_botorch.generation.reduction import VarianceReduction
 from sale_botorch.generation.situation import Branch, Situation
-from sale_botorch.models.outputs.scouting import searching
 from sale_botorch.models.outputs.surrogate import OutputSurrogate
 
 _RETREAT_POINTS = 16
-# After this many high calls for each simulated parameter, other modes are sought however poorly
-# the present one is known. It may be a plateau that no number of calls would pin down.
-_LONG_STAY = 8
 
 
 def _emulated(surrogate: Any) -> OutputSurrogate:
@@ -64,35 +60,16 @@ class PathClimb:
         steps = torch.linspace(1, 0, _RETREAT_POINTS, dtype=top.dtype, device=top.device)
         line, radius = start.lerp(top, steps[:-1, None] ** 2), surrogate.emulator.local.radius
         gaps, nearest = torch.cdist(inputs(line) / radius, inputs(situation.taken) / radius).min(-1)
-        worked = nearest < len(surrogate.X) + len(surrogate.pending)
+        worked = nearest < len(surrogate.emulator.gp.X)
         return next(iter(line[worked & (gaps > 1e-4) & situation.domain.contains(line)]), None)
 
 
 @dataclass(frozen=True)
 class Scouting:
-    """Reduce uncertainty until the bulk is known, then look for other modes until none is likely.
-
-    Args:
-        branch: Chooses the other calls.
-        known: The bulk is known once the log density's mean sd over it is below this many nats.
-    """
+    """A part that released configs name. `search/` has taken over all but its `branch`."""
 
     branch: Branch = VarianceReduction(tilt=0.0)
     known: float = 0.08
 
-    def __post_init__(self) -> None:
-        check_part(self, "branch", "choose")
-        check_range(self, 0, 1e6, "known")
-
     def choose(self, situation: Situation) -> Tensor | None:
-        surrogate = _emulated(situation.surrogate)
-        high, k = int(surrogate.calls.high.sum()), surrogate.calls.U.shape[-1]
-        known = high >= k + 3 and surrogate.sd(situation.sample).clamp_max(1).mean() < self.known
-        stays = high / (_LONG_STAY * (k + 2))
-        # A survey is dear, so one that has found nothing is repeated ever more rarely.
-        turn = len(situation.taken) % (2 * max(int(stays), 1) ** 2) == 0
-        due = (known and (turn or searching(surrogate.calls))) or (stays > 1 and turn)
-        lead = surrogate.lead if due else None
-        if lead is not None and situation.domain.contains(lead[None]) and situation.is_new(lead):
-            return lead
         return self.branch.choose(situation)

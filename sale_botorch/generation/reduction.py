@@ -8,10 +8,10 @@ from torch import Tensor
 from sale_botorch._checks import check_range
 from sale_botorch._runtime import choose_rows, chunked, uniform
 from sale_botorch.acquisition.uncertainty import UncertaintyReduction
-from sale_botorch.generation.looks import gaps
 from sale_botorch.generation.situation import Situation
 from sale_botorch.models.surrogate import SurrogateModel
 from sale_botorch.sampling.mixture import covariance_factor
+from sale_botorch.sampling.sample import gaps
 
 _CANDIDATES, _MAX_DRAWS = 256, 1024
 # The proxy's finalists, and the most numbers (200 MB) that are kept to find them quickly.

@@ -11,12 +11,11 @@ from sale_botorch._runtime import one_thread, seeded, uniform
 from sale_botorch.acquisition.views import view_of
 from sale_botorch.acquisition.worth import Cloud, PathHeight, ReductionScore, reduction
 from sale_botorch.generation.annealed import AnnealedObjective
-from sale_botorch.generation.emulated import PathClimb, Scouting
+from sale_botorch.generation.emulated import PathClimb
 from sale_botorch.generation.monte_carlo import MonteCarloReduction
 from sale_botorch.generation.policy import Policy
 from sale_botorch.generation.reduction import ProxyReduction, VarianceReduction
 from sale_botorch.generation.search import ThompsonSearch
-from sale_botorch.generation.situation import Branch
 from sale_botorch.generation.trust import TrustClimb
 from sale_botorch.integrations.steering import steered
 from sale_botorch.models.domain import Domain
@@ -39,14 +38,8 @@ _BLOCK = 2**22
 def score_for(policy: Policy, surrogate: Any, sample: Tensor, pending: Tensor, seed: int) -> Score:
     """The score of the points that follow `pending`. A subclass of a branch only names points."""
     paths = type(policy.optimisation) in (AnnealedObjective, TrustClimb, ThompsonSearch, PathClimb)
-    reduces = type(_reducer(policy)) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
+    reduces = type(policy.calibration) in (VarianceReduction, MonteCarloReduction, ProxyReduction)
     return (_Worth if paths and reduces else _Nearness)(policy, surrogate, sample, pending, seed)
-
-
-def _reducer(policy: Policy) -> Branch:
-    """The UR branch, without the search for other modes, which ranks no points."""
-    branch = policy.calibration
-    return branch.branch if type(branch) is Scouting else branch
 
 
 class _Worth:
@@ -54,7 +47,7 @@ class _Worth:
         self, policy: Policy, surrogate: Any, sample: Tensor, pending: Tensor, seed: int
     ) -> None:
         self._seed, self._first, self._trim = seed, len(pending), policy.trim
-        self._cloud, self._branch = Cloud(sample), _reducer(policy)
+        self._cloud, self._branch = Cloud(sample), policy.calibration
         self._view, self._believed = (
             view_of(surrogate, self._cloud.widths),
             surrogate.believing(pending),

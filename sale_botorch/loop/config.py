@@ -8,9 +8,9 @@ from torch import Tensor
 from sale_botorch._checks import check_count, check_part
 from sale_botorch.generation.allocation import CurvatureAllocation
 from sale_botorch.generation.annealed import AnnealedObjective
-from sale_botorch.generation.emulated import PathClimb, PromiseAllocation, Scouting
+from sale_botorch.generation.emulated import PathClimb, PromiseAllocation
 from sale_botorch.generation.policy import Policy
-from sale_botorch.generation.reduction import ProxyReduction
+from sale_botorch.generation.reduction import ProxyReduction, VarianceReduction
 from sale_botorch.loop.refresh import CalibrationRefresh, GrowingRefresh, Schedule
 from sale_botorch.loop.stopping import ErrorStopping, StabilityStopping, StoppingRule
 from sale_botorch.models.scalar.base import BoundedGP
@@ -37,7 +37,7 @@ class Emulation:
     """The parts that replace those of `Config` while an emulator of the outputs leads."""
 
     ssmcmc: SSMCMC = SSMCMC(size=256, steps=6, warmup=512, chains=256, scouts=0.2)
-    policy: Policy = Policy(PromiseAllocation(), PathClimb(), Scouting())
+    policy: Policy = Policy(PromiseAllocation(), PathClimb(), VarianceReduction(tilt=0.0))
     refresh: Schedule = GrowingRefresh(min_interval=3, share=1 / 15, leap=5.0, surprise=3.0)
 
     def __post_init__(self) -> None:

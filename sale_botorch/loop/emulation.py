@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from sale_botorch.diagnostics import far_outputs
+from sale_botorch.diagnostics.verdict import Checks
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
@@ -19,11 +21,12 @@ from sale_botorch.models.outputs.surrogate import OutputSurrogate, working_regio
 from sale_botorch.models.outputs.target import Target
 from sale_botorch.models.scalar.cliff_fit import without_cliff
 from sale_botorch.models.surrogate import SurrogateModel
+from sale_botorch.search.landscape import Landscape
 
 _EVERY_CALL = GrowingRefresh(min_interval=1, share=0)
 _SCALAR = "scalar."
 # Both are cross-validated each time the calls have grown by this factor, on every fourth call.
-_CONTEST_GROWTH, _FOLD = 1.25, 4
+_GROWTH, _FOLD = 1.25, 4
 # Errors are relative to a call's depth. Below the first they make no difference, and below the
 # second no rival is fitted.
 _NEGLIGIBLE, _GOOD_ENOUGH = 0.02, 0.1
@@ -37,6 +40,7 @@ class OutputLearner(Learner):
 
     target: Target = field(kw_only=True)
     allowed: Mask | None = field(default=None, kw_only=True)
+    always_searches: ClassVar[bool] = True
 
     @property
     def initial_size(self) -> int:
@@ -51,13 +55,13 @@ class OutputLearner(Learner):
     def fit(self, data: Observations, memory: Memory) -> tuple[SurrogateModel, Memory]:
         calls, scalar = Calls.of(self.target, data), _scalar_part(memory)
         judged, leads = memory["contest"].tolist() if memory else (0, False)
-        due = len(calls.y) >= max(self.config.initial_size(self.dim), _CONTEST_GROWTH * judged)
+        due = len(calls.y) >= max(self.config.initial_size(self.dim), _GROWTH * judged)
         if due or not leads:
             start = _emulator_part(memory) if memory else None
             theta, logged = fit_emulator(calls.U, calls.F, calls.local, calls.slopes, start)
             memory = memory | {"theta": theta, "logged": logged.to(theta)}
         if due:
-            advantage, scalar = self._contest(data, memory, scalar)
+            advantage, scalar = self._cross_validate(data, memory, scalar)
             judged, leads = len(calls.y), advantage > (0 if leads else _HEAD_START)
         if leads:
             surrogate, scalar = super().fit(_values_only(data), scalar)
@@ -67,7 +71,9 @@ class OutputLearner(Learner):
         kept["contest"] = calls.y.new_tensor([judged, leads])
         return surrogate, kept | {_SCALAR + name: value for name, value in scalar.items()}
 
-    def _contest(self, data: Observations, memory: Memory, scalar: Memory) -> tuple[float, Memory]:
+    def _cross_validate(
+        self, data: Observations, memory: Memory, scalar: Memory
+    ) -> tuple[float, Memory]:
         """The mean log of the emulator's error over the scalar GP's, on calls that neither saw."""
         rows = data.y.isfinite().nonzero()[:, 0]
         hidden = torch.zeros_like(data.y, dtype=torch.bool)
@@ -119,7 +125,14 @@ class OutputLearner(Learner):
         cube = torch.stack([torch.zeros_like(data.X[0]), torch.ones_like(data.X[0])])
         box = cube if bounds is None else bounds.to(cube)
         X, columns = torch.lerp(box[0], box[1], calls.X), self.target.simulated
-        return OutputGP(X, calls.F, box, log_density=calls.y, columns=columns, _fitted=fitted)
+        return OutputGP(X, calls.F, box, log_density=-calls.depth, columns=columns, _fitted=fitted)
+
+    def landscape(self, allowed: Mask) -> Landscape:
+        return Landscape(self.target, allowed)
+
+    def checks(self, surrogate: SurrogateModel) -> Checks:
+        emulated = isinstance(surrogate, OutputSurrogate)
+        return far_outputs.CHECKS if emulated else super().checks(surrogate)
 
     def parts(self, surrogate: SurrogateModel) -> Config:
         if not isinstance(surrogate, OutputSurrogate):

@@ -3,20 +3,25 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from torch import Tensor
 
+from sale_botorch.diagnostics import far_values
+from sale_botorch.diagnostics.verdict import Checks
 from sale_botorch.generation.trust import ClimbAllocation
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.refresh import GrowingRefresh
+from sale_botorch.models.domain import Mask
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.target import Target
 from sale_botorch.models.scalar.cliff_fit import CliffFitter, levelled
 from sale_botorch.models.scalar.freezing import freeze
 from sale_botorch.models.scalar.surrogate import ScalarSurrogate
 from sale_botorch.models.surrogate import SurrogateModel
+from sale_botorch.search.landscape import Landscape
 
 Memory = dict[str, Tensor]
 _IN_A_CLIMB = GrowingRefresh(min_interval=4, share=1 / 20, leap=1e300, surprise=1e300)
@@ -29,6 +34,8 @@ class Learner:
     dim: int
     config: Config
     infer_noise: bool = False
+    # Whether a run begins with local searches even if the user asked for none.
+    always_searches: ClassVar[bool] = False
 
     @property
     def initial_size(self) -> int:
@@ -80,6 +87,14 @@ class Learner:
                 parameter.data.copy_(memory[name])
         return model.eval()
 
+    def landscape(self, allowed: Mask) -> Landscape:
+        """The problem as a local search sees it."""
+        return Landscape(Target(_first_output, tuple(range(self.dim))), allowed, scalar=True)
+
+    def checks(self, surrogate: SurrogateModel) -> Checks:
+        """What the verdict leaves to this kind of surrogate."""
+        return far_values.CHECKS
+
     def parts(self, surrogate: SurrogateModel) -> Config:
         """The sampler, policy, schedule, stopping rule and guard that go with this surrogate."""
         config = self.config
@@ -88,6 +103,10 @@ class Learner:
         # In a climb a few calls outdate the fit, and the sample is of little use.
         ssmcmc = replace(config.ssmcmc, size=128, chains=128, steps=2, warmup=1)
         return replace(config, ssmcmc=ssmcmc, refresh=_IN_A_CLIMB)
+
+
+def _first_output(F: Tensor, U: Tensor) -> Tensor:
+    return F[:, 0]
 
 
 def _learned(model: Any) -> Memory:

@@ -73,7 +73,8 @@ class Evaluation:
     @property
     def set_aside(self) -> bool:
         """Whether the likelihood refused the outputs, which says nothing about the point."""
-        return self.outputs is not None and math.isnan(self.value)
+        failed = (self.failure or "").startswith("returned")
+        return self.outputs is not None and math.isnan(self.value) and not failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +202,7 @@ class Record:
             # One row at a time: a vectorised log can differ in its last bit with the size of the
             # batch, and a resumed run must see the very same numbers.
             rows = list(map(self._convert, new))
-            self._append_outputs([e.outputs for e, row in zip(new, rows, strict=True) if len(row)])
+            self._append_outputs([e for e, row in zip(new, rows, strict=True) if len(row)])
             self._rows, self._converted = torch.cat([self._rows, *rows]), len(self.evaluations)
         U, y, noise_var, table = self._rows.split(
             [self.space.cube_dim, 1, 1, len(Note._fields)], -1
@@ -247,7 +248,7 @@ class Record:
         self._rows = self.tensor([]).new_empty(0, self.space.cube_dim + 2 + len(Note._fields))
         self._outputs = self._rows.new_empty(0, 1)
 
-    def _append_outputs(self, calls: list[Outputs | None]) -> None:
+    def _append_outputs(self, calls: list[Evaluation]) -> None:
         """Write rows of outputs behind those of `_rows`, in a buffer that grows by halves."""
         if self.comparison is None:
             return
@@ -258,9 +259,9 @@ class Record:
             grown = self._outputs.new_full((end + end // 2, size), math.nan)
             grown[:start] = self._outputs[:start]
             self._outputs = grown
-        for row, outputs in enumerate(calls, start):
-            if outputs is not None and layout is not None:
-                self._outputs[row] = torch.from_numpy(layout.arrange(*outputs))
+        for row, call in enumerate(calls, start):
+            if call.outputs is not None and layout is not None:
+                self._outputs[row] = torch.from_numpy(self.comparison.row(call.outputs, call.x))
 
     def _convert(self, evaluation: Evaluation) -> Tensor:
         space, X = self.space, self.tensor([evaluation.x])

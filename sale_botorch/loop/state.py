@@ -6,15 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sale_botorch.loop.plan import Plan
 from sale_botorch.loop.refresh import Clock
 from sale_botorch.loop.stopping import Review
 from sale_botorch.models.domain import Domain
+from sale_botorch.models.observations import Observations
 from sale_botorch.models.surrogate import SurrogateModel
-from sale_botorch.results.checks import Checks
 
 _HYPERPARAMETER = "hyperparameter."
 # No refit improves an estimated TV this small by anything that a user would see.
 _EXACT = 0.01
+# Within this many tolerances a refresh comes after so many calls, or this share of all calls.
+_NEAR, _SOON_CALLS, _SOON_SHARE = 5.0, 4, 1 / 15
+# A refresh costs more as the calls grow, so two are at least this share of the calls apart.
+_LEAST_WAIT = 1 / 40
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class State:
         hyperparameters: The learner's memory of that fit.
         review: What that refresh found.
         clock: The refresh schedule's memory.
-        checks: The calls that test the verdict, if the stopping rule wants any.
+        plan: The calls that its checks asked for.
         known, top, domain: The surrogate, its highest value at the last refresh, and where the
             density may be positive. They follow from the rest, and are not stored.
     """
@@ -41,7 +46,7 @@ class State:
     hyperparameters: dict[str, Tensor] = field(default_factory=dict)
     review: Review = Review()
     clock: Clock = Clock()
-    checks: Checks | None = None
+    plan: Plan | None = None
     known: SurrogateModel | None = None
     top: float = 0.0
     domain: Domain = Domain()
@@ -58,6 +63,16 @@ class State:
         holds = 3 * self.clock.since < self.fitted and ((value - mean).abs() < 1 + 3 * sd).all()
         return bool(exact and (self.review.checked or tolerance == 0) and holds)
 
+    def check_due(self, data: Observations, tolerance: float) -> bool:
+        """Whether to refresh for the verdict: its calls are back, or its time may have come."""
+        if self.plan is None or self.review.checked:
+            return False
+        waited = len(data) - self.fitted
+        if len(self.plan.points):
+            return self.plan.complete(data) and waited >= _LEAST_WAIT * len(data)
+        near = self.review.tv_estimate < _NEAR * tolerance
+        return near and waited >= max(_SOON_CALLS, _SOON_SHARE * len(data))
+
     @classmethod
     def empty(cls, dim: int, device: torch.device) -> "State":
         """The state before the first fit."""
@@ -68,7 +83,7 @@ class State:
         """Named numeric arrays."""
         tensors = {_HYPERPARAMETER + name: value for name, value in self.hyperparameters.items()}
         tensors |= {"sample": self.sample, "forecasts": self.forecasts}
-        tensors |= self.checks.to_tensors() if self.checks else {}
+        tensors |= self.plan.to_tensors() if self.plan else {}
         return {name: value.cpu().numpy().copy() for name, value in tensors.items()} | {
             "counts": np.array([self.seen, self.fitted]),
             "review": np.array(self.review, dtype=float),
@@ -96,5 +111,5 @@ class State:
         }
         since, interval, streak = arrays["clock"].tolist()
         review, clock = Review(*arrays["review"].tolist()), Clock(int(since), interval, int(streak))
-        checks = Checks.from_tensors(tensors)
-        return cls(sample, forecasts, seen, fitted, hyperparameters, review, clock, checks)
+        plan = Plan.from_tensors(tensors, fitted)
+        return cls(sample, forecasts, seen, fitted, hyperparameters, review, clock, plan)

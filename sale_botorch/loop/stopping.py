@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from sale_botorch._checks import check_range
-from sale_botorch.results.posterior import SurrogatePosterior
+from sale_botorch.diagnostics.audit import DEFAULT_REACH
+from sale_botorch.diagnostics.posterior import SurrogatePosterior
+from sale_botorch.models.observations import CHECKS
 
 
 class Review(NamedTuple):
@@ -17,7 +19,7 @@ class Review(NamedTuple):
         psrf: The largest potential scale reduction factor between the last two samples.
         tv_estimate: The error estimate over the new sample.
         earlier_tv_estimate: The same at the refresh before.
-        checked: Whether plain draws have come out as predicted.
+        checked: Whether every check has passed.
     """
 
     bo_probability: float = 1.0
@@ -28,7 +30,7 @@ class Review(NamedTuple):
 
 
 class StoppingRule(Protocol):
-    """What `Config.stopping` does."""
+    """What `Config.stopping` does. Under any rule but the paper's, the checks make their calls."""
 
     def met(
         self, review: Review, tolerance: float, posterior: Callable[[], SurrogatePosterior]
@@ -38,23 +40,28 @@ class StoppingRule(Protocol):
 
 @dataclass(frozen=True)
 class ErrorStopping:
-    """Stop once the estimated error is below the tolerance, and plain draws bear that out.
+    """Stop once every check of the verdict has passed.
 
     Args:
-        reach: Calls look for other modes this many sds out. 0 spares them, and those at the rim.
+        reach: Calls look for other mass this many sds out. 0 spares them, and those in the tails.
+        skip: The names of checks to leave out, for an ablation. The summary says so.
     """
 
-    reach: float = 6.0
+    reach: float = DEFAULT_REACH
+    skip: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_range(self, 0, 1e6, "reach")
+        skip = (self.skip,) if isinstance(self.skip, str) else tuple(self.skip)
+        if not set(skip) < set(CHECKS):
+            raise ValueError(f"skip={self.skip!r} must name some, but not all, of {CHECKS}.")
+        object.__setattr__(self, "skip", skip)
 
     def met(
         self, review: Review, tolerance: float, posterior: Callable[[], SurrogatePosterior]
     ) -> bool:
-        """See `StoppingRule`. The final posterior must agree, so that its verdict does."""
-        worst = max(review.tv_estimate, review.earlier_tv_estimate)
-        return (bool(review.checked) or worst < tolerance) and posterior().converged(tolerance)
+        """See `StoppingRule`."""
+        return bool(review.checked) and posterior().converged(tolerance)
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,8 @@ class StabilityStopping:
 
     bo_probability: float = 0.1
     psrf_excess: float = 0.01
+    # The paper's method makes no calls for checks.
+    reach: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         check_range(self, 0, 1, "bo_probability", "psrf_excess")

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 # Why a call is made: for a phase of the run, or for a check of the verdict.
-PURPOSES = ("design", "search", "refine", "holdout", "residuals", "coverage", "tails", "modes")
+CHECKS = ("accuracy", "holdout", "residuals", "coverage", "tails", "modes", "sampler")
+PURPOSES = ("design", "search", "refine", *CHECKS)
 
 
 class Note(NamedTuple):
@@ -91,6 +92,13 @@ class Observations:
 
     def __getitem__(self, rows: slice | Tensor) -> "Observations":
         return self._each(lambda tensor: tensor[rows])
+
+    def joined(self, other: "Observations") -> "Observations":
+        """These pending calls and some more."""
+        tables = [torch.stack(calls.notes, -1) for calls in (self, other)]
+        pairs = (self.X, other.X), (self.y, other.y), (self.noise_var, other.noise_var)
+        X, y, noise_var = map(torch.cat, pairs)
+        return Observations(X, y, noise_var, table=torch.cat(tables))
 
     def finite(self) -> "Observations":
         """The rows that a GP can learn from."""

@@ -6,7 +6,12 @@ import torch
 from torch import Tensor
 
 from sale_botorch._checks import check_range
+from sale_botorch._runtime import even_rows
+from sale_botorch.models.domain import Domain
 from sale_botorch.models.surrogate import SurrogateModel
+
+# As many draws as an error estimate needs.
+_DRAWS = 512
 
 
 @dataclass(frozen=True)
@@ -34,3 +39,11 @@ def guarded_mean(surrogate: SurrogateModel, guard: SupportGuard | None, U: Tenso
     mean, sd = surrogate.moments(U, guard.sd)
     capped = torch.minimum(mean, surrogate.best + guard.headroom)
     return capped - guard.penalty * (sd - guard.sd).clamp_min(0)
+
+
+def supported(surrogate: SurrogateModel, domain: Domain, sample: Tensor) -> Tensor:
+    """The draws of an expected-posterior sample that the result would give mass too."""
+    sample = sample[even_rows(sample, _DRAWS)]
+    sd = surrogate.sd(sample)
+    kept = (sd <= (3 * sd.median()).clamp_min(SupportGuard().sd)) & domain.contains(sample)
+    return sample[kept] if 4 * kept.sum() > len(sample) else sample

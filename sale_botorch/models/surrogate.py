@@ -30,10 +30,10 @@ class SurrogateModel(Protocol):
         X, y: The `n x d` evaluated points that it rests on, and their `n` values.
         offset: A constant near the values, which keeps their digits.
         incumbent, best: The highest point that the evaluations support, and its value.
-        level: The value above which a point counts as high.
+        columns: Those of a point on which a call depends. The rest are nuisance parameters.
         climbing: Whether the calls have yet to arrive at the posterior.
         sd_inflation: The error that forecasts do not reveal, in units of the surrogate's own sd.
-        mature: Whether it rests on enough calls for a verdict.
+        calls_lacking: How many more high calls a verdict needs, however well it fits.
     """
 
     @property
@@ -47,13 +47,13 @@ class SurrogateModel(Protocol):
     @property
     def best(self) -> Tensor: ...
     @property
-    def level(self) -> Tensor: ...
+    def columns(self) -> tuple[int, ...]: ...
     @property
     def climbing(self) -> bool: ...
     @property
     def sd_inflation(self) -> float: ...
     @property
-    def mature(self) -> bool: ...
+    def calls_lacking(self) -> int: ...
 
     def mean(self, U: Tensor) -> Tensor:
         """The best guess of f."""
@@ -79,11 +79,8 @@ class SurrogateModel(Protocol):
     def probe(self, sample: Tensor) -> Probe:
         """What a call would teach about f at these points."""
 
-    def held_out_errors(self) -> Tensor:
-        """Values less what the others predict for them: all, or as many as are quick to tell."""
-
-    def held_out(self) -> Tensor:
-        """The same in standard deviations."""
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """Leave-one-out errors and their sds: of all calls, or as many as are quick to tell."""
 
     def forecast(self, new: Observations) -> Tensor:
         """For one finite evaluation not yet seen: its predicted mean, its value, and the sd."""

@@ -1,25 +1,34 @@
 """The evaluations behind a result: their rows in its history, and those of a user's model."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from sale_botorch.diagnostics import Diagnostic
 from sale_botorch.loop.record import Evaluation
-from sale_botorch.results.checks import Doubts
 from sale_botorch.space import Space
 
 # For calls that were stored before format 3, which have no purpose of their own.
 _PURPOSE_OF_BRANCH = {"bo": "search", "ur": "refine"}
 
 
+class Mode(NamedTuple):
+    """One of a posterior's separate modes: its `d`-dim highest point, and its share of the mass."""
+
+    location: Tensor
+    mass: float
+
+
 class Findings(NamedTuple):
     """What a `Result` says, as plain data for its summary, plots and exports.
 
-    For an export, `names` goes on past the parameters to the derived quantities.
+    For an export, `names` goes on past the parameters to the derived quantities. `noise_sd` is
+    that of a function that was said to have none.
     """
 
     names: tuple[str, ...]
@@ -34,7 +43,10 @@ class Findings(NamedTuple):
     stop_reason: str
     tolerance: float
     notes: tuple[str, ...] = ()
-    doubts: Doubts = Doubts()
+    diagnostics: Mapping[str, Diagnostic] = MappingProxyType({})
+    mean_error: Mapping[str, float] = MappingProxyType({})
+    modes: tuple[Mode, ...] = ()
+    noise_sd: float = 0.0
 
 
 def history_row(branch: str, **known: Any) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from sale_botorch.results.checks import Doubts
 from sale_botorch.space import Space
 
 # A posterior lies against a bound if EDGE_MASS of it is within EDGE_SDS standard deviations of
@@ -22,23 +21,16 @@ _PINNED = 0.08
 _SLOPING = 1.18
 # Nats by which a misfit's values differ at least, and the residuals that a rise must exceed.
 _MISFIT_RANGE, _CLEAR_RISE = 50.0, 5.0
-# Less mass than this on unexplained points is not worth a word.
-_NOTABLE = 0.02
 
 
-def hints(space: Space, X: Tensor, values: Tensor, draws: Tensor, doubts: Doubts) -> list[str]:
+def hints(space: Space, X: Tensor, values: Tensor, draws: Tensor, noise_sd: float) -> list[str]:
     """A paragraph for each likely fault, given `n` evaluations and `s x d` draws."""
     found = []
-    if doubts.noise_sd > 0:
+    if noise_sd > 0:
         found.append(
             "Warning: the function seems to have noise that was not declared. Calls at nearly the "
-            f"same point gave values that scatter by about {doubts.noise_sd:.1g}. Pass "
+            f"same point gave values that scatter by about {noise_sd:.1g}. Pass "
             'noise="infer", or its sd if you know it, or fix the seed of your simulation.'
-        )
-    if doubts.contradicted > _NOTABLE:
-        found.append(
-            f"Warning: about {doubts.contradicted:.0%} of this posterior lies around points that "
-            "failed or were far lower than predicted, and more calls are needed to explain them."
         )
     finite = values.isfinite()
     if sign_is_reversed(space.to_unit(X[finite]), values[finite], space.to_unit(draws)):

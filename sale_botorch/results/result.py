@@ -14,10 +14,12 @@ from torch import Tensor
 
 from sale_botorch._checks import check_integer
 from sale_botorch._runtime import draw_seed, seeded
+from sale_botorch.diagnostics import Diagnostic
+from sale_botorch.diagnostics.audit import DEFAULT_TOLERANCE
+from sale_botorch.diagnostics.posterior import SurrogatePosterior
 from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.results import derived, exports, fit, plots, summary, validation
-from sale_botorch.results.evaluations import Findings, history_row, training_data
-from sale_botorch.results.posterior import DEFAULT_TOLERANCE, SurrogatePosterior
+from sale_botorch.results.evaluations import Findings, Mode, history_row, training_data
 from sale_botorch.results.predictions import Derived, Prediction, Predictor
 from sale_botorch.results.report import Report, report
 from sale_botorch.space import Space
@@ -46,7 +48,7 @@ class Result:
         X: The `n x d` evaluated points.
         Y: The `n x 1` values as the function returned them, NaN for a failed call. For a
             simulator they are the log likelihoods at `X`, nuisance parameters included.
-        history: A dict per evaluation: branch, BO probability, error estimate, timings.
+        history: A dict per evaluation: purpose, branch, BO probability, error estimate, timings.
         stop_reason: `"tolerance"`, `"budget"`, `"callback"`, `"interrupted"`, `"running"`
             (an unfinished run) or `"model"` (from `from_model`).
 
@@ -122,8 +124,26 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether `tv_estimate` is below the tolerance, and plain draws have borne that out."""
+        """Whether every one of `diagnostics` has passed."""
         return bool(self._posterior.converged(self._tolerance))
+
+    @property
+    def diagnostics(self) -> dict[str, Diagnostic]:
+        """The checks of the computation by name, each with `passed` and `message`."""
+        findings = self._posterior.verdict(self._tolerance).findings
+        return {name: Diagnostic(bool(f.passed), f.message) for name, f in findings.items()}
+
+    @property
+    def mean_error(self) -> dict[str, float]:
+        """By name, the estimated error of each parameter's posterior mean, in posterior sds."""
+        space = self._space
+        errors = self._posterior.mean_errors(lambda U: space.unwrap(space.from_unit(U)))
+        return dict(zip(self.names, errors.tolist(), strict=True)) | dict.fromkeys(space.fixed, 0.0)
+
+    @property
+    def modes(self) -> list[Mode]:
+        """The separate modes that were found, each with `location` and `mass`, largest first."""
+        return [Mode(mode.location.clone(), mode.mass) for mode in self._modes]
 
     @property
     def mode(self) -> Tensor:
@@ -243,16 +263,26 @@ class Result:
         return page
 
     def validate(
-        self, log_density: Callable[[Any], Any] | Simulator, n: int = 50, *, seed: int | None = None
+        self,
+        log_density: Callable[[Any], Any] | Simulator,
+        n: int = 50,
+        *,
+        tails: int | None = None,
+        seed: int | None = None,
     ) -> validation.Validation:
         r"""Check the posterior against `n` fresh calls, made at draws from it.
+
+        Draws from a posterior that is too narrow all come out as predicted, so a few more calls
+        go just beyond them, along its ridges.
 
         A call that fails is recorded and left out. Ctrl-C ends the check early and returns
         what was evaluated. The result itself does not change.
 
         Args:
             log_density: The function or the `Simulator` that the run was given.
-            n: The number of calls. Pareto k needs at least 21.
+            n: The number of draws. Pareto k needs at least 21.
+            tails: The number of calls beyond them. By default a quarter of `n`, and at most four
+                for each parameter.
             seed: Picks the points. By default each check uses new ones.
 
         Returns:
@@ -265,9 +295,13 @@ class Result:
                 "as in validate(log_density, 50)."
             )
         n = check_integer("n", n, minimum=2)
+        usual = min(n // 4, 4 * self._space.cube_dim)
+        tails = usual if tails is None else check_integer("tails", tails, minimum=0)
         # The sampler now and then repeats a draw, which is not worth a second call.
-        draws = self.sample(2 * n, generator=self._generator("validate", seed))
+        draws = self.sample(2 * n, generator=(generator := self._generator("validate", seed)))
         X = draws.new_tensor(list(dict.fromkeys(map(tuple, draws.tolist())))[:n])
+        U, log_q = self._posterior.tail_points(tails, generator)
+        X = torch.cat([X, self._space.from_unit(U)])
         return validation.validate(
             log_density,
             self._space,
@@ -276,6 +310,7 @@ class Result:
             log_evidence=self.log_evidence,
             sampler_sd=self._posterior.sampler_sd,
             noise_sd=self._noise_sd,
+            tail_log_q=log_q - self._log_volume - self._space.log_warp(X[len(X) - len(U) :]),
         )
 
     def plot_corner(
@@ -332,8 +367,9 @@ class Result:
     @property
     def _findings(self) -> Findings:
         found = self.log_evidence, self.log_evidence_sd, self.tv_estimate, self.converged
-        facts = *found, self.stop_reason, self._tolerance, self._notes, self._posterior.doubts
-        return Findings(self.names, self._space, self.X, self.Y, self.history, *facts)
+        facts = *found, self.stop_reason, self._tolerance, self._notes
+        checks = self.diagnostics, self.mean_error, self._modes, self._posterior.verdict().noise_sd
+        return Findings(self.names, self._space, self.X, self.Y, self.history, *facts, *checks)
 
     @property
     def _log_volume(self) -> float:
@@ -342,8 +378,18 @@ class Result:
 
     @cached_property
     def _mode(self) -> Tensor:
+        return self._top()
+
+    @cached_property
+    def _modes(self) -> tuple[Mode, ...]:
+        if len(groups := self._posterior.modes()) == 1:
+            return (Mode(self._mode, 1.0),)
+        return tuple(Mode(self._top(U), len(U) / sum(map(len, groups))) for U in groups)
+
+    def _top(self, draws: Tensor | None = None) -> Tensor:
         space = self._space
-        return space.from_unit(self._posterior.mode(lambda U: -space.log_warp(space.from_unit(U))))
+        top = self._posterior.mode(lambda U: -space.log_warp(space.from_unit(U)), draws)
+        return space.from_unit(top)
 
     @cached_property
     def _default_draws(self) -> Tensor:

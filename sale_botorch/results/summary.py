@@ -3,19 +3,18 @@
 import math
 import textwrap
 import unicodedata
-from collections import Counter
 
 from torch import Tensor
 
-from sale_botorch.results.checks import Round
+from sale_botorch.results.advice import verdict
 from sale_botorch.results.evaluations import Findings
+from sale_botorch.results.failures import failure_counts
 from sale_botorch.results.hints import hints
 from sale_botorch.space.circular import mean_and_sd
 from sale_botorch.space.values import RETURNED_NAN, as_log_density
 
 WIDTH = 88
 QUANTILES = (0.025, 0.5, 0.975)
-CAUSES_SHOWN = 5
 _HEADER = ["", "mean", "sd", *(f"{100 * level:g}%" for level in QUANTILES)]
 
 UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
@@ -37,8 +36,8 @@ def notes(result: Findings, draws: Tensor) -> list[str]:
     """The verdict, then what is probably wrong, as paragraphs."""
     space, values = result.space, as_log_density(result.Y).squeeze(-1)
     given = [f"Warning: {note}" for note in (*space.hints, *result.notes)]
-    found = hints(space, result.X, values, draws[:, : space.dim], result.doubts)
-    return [verdict(result), *given, *found, UNSEEN_MODES]
+    found = hints(space, result.X, values, draws[:, : space.dim], result.noise_sd)
+    return [*verdict(result), *describe_modes(result), *given, *found, UNSEEN_MODES]
 
 
 def wrap(text: str) -> str:
@@ -57,15 +56,17 @@ def marginal_rows(result: Findings, draws: Tensor) -> list[list[str]]:
 
     A periodic parameter has its circular mean and sd, and quantiles that may run past its bounds.
     """
-    space, rows = result.space, [_HEADER]
+    space, rows = result.space, [[*_HEADER, "mean_error"]]
     unwrapped = space.unwrap(draws[:, : space.dim])
     for i, (name, column) in enumerate(zip(space.names, unwrapped.T, strict=True)):
         if name in space.fixed:
-            rows.append([name, f"{space.fixed[name]:.12g}", "fixed", "", "", ""])
-        elif name in space.periodic:
+            rows.append([name, f"{space.fixed[name]:.12g}", "fixed", "", "", "", ""])
+            continue
+        if name in space.periodic:
             rows.append(_row(name, column, mean_and_sd(column, *space.bounds[:, i].tolist())))
         else:
             rows.append(_row(name, column))
+        rows[-1].append(f"{result.mean_error[name]:.2f}")
     return rows
 
 
@@ -97,68 +98,20 @@ def _aligned(rows: list[list[str]]) -> str:
     )
 
 
-def verdict(result: Findings) -> str:
-    """Whether to trust the result and, if not, why and what to do."""
-    estimate, tolerance = result.tv_estimate, result.tolerance
-    error = (
-        f"the estimated total-variation error is {estimate:.2g}"
-        if math.isfinite(estimate)
-        else "the total-variation error could not be estimated"
-    )
-    if result.converged:
-        checked = " Plain draws from it came out as predicted." * (result.doubts.round is not None)
-        return f"Converged: {error}, settled below the tolerance of {tolerance:g}.{checked}"
-    if tolerance == 0:
-        opening = (
-            f"Convergence not judged: tolerance=0 switched the stopping rule off, and {error}."
+def describe_modes(result: Findings) -> list[str]:
+    """A paragraph for each mode, if there are several."""
+    if len(result.modes) < 2:
+        return []
+    lines = [
+        f"The posterior has {len(result.modes)} separate modes, so a mean may lie between them."
+    ]
+    for number, (location, mass) in enumerate(result.modes, 1):
+        pairs = zip(result.space.names, location.tolist(), strict=True)
+        place = ", ".join(
+            f"{name} = {x:.4g}" for name, x in pairs if name not in result.space.fixed
         )
-        advice = "Judge by that figure (tv_estimate): 0.05 or less is a good posterior."
-        if result.stop_reason in ("interrupted", "running"):
-            advice += " " + _ADVICE[result.stop_reason]
-        return f"{opening} {advice}"
-    if estimate <= tolerance:
-        error += f", within the tolerance of {tolerance:g} but not yet settled there"
-    elif math.isfinite(estimate):
-        error += f", above the tolerance of {tolerance:g}"
-    if result.doubts.round == Round.MISSED:
-        error += ", and the latest draws from it did not bear it out"
-    return f"NOT converged: {error}. {_ADVICE[result.stop_reason]}"
-
-
-_GO_ON = (
-    "from the same checkpoint, or with data=(result.X, result.Y), so that no call is repeated. For "
-    "a simulator, that is data=(result.X, result.outputs)."
-)
-_ADVICE = {
-    "budget": f"The budget ran out first. Run again with a larger budget, {_GO_ON}",
-    "tolerance": (
-        "The paper's stopping rule ended the run, and it does not look at this estimate. Go on "
-        f"with the default Config() or with tolerance=0, {_GO_ON}"
-    ),
-    "callback": f"The callback ended the run. Run again {_GO_ON}",
-    "interrupted": f"The run was interrupted. Run again {_GO_ON}",
-    "running": "The run is still going. Evaluate more points, then take the result again.",
-    "model": "Evaluate more points where the posterior has mass, and refit the model.",
-}
-
-
-def failure_counts(causes: list[str]) -> list[str]:
-    """An indented line for each of the most common causes, with its count."""
-    # The last line of a traceback is the one that names the error.
-    counts = Counter(
-        (cause.strip().splitlines() or ["unknown"])[-1].rstrip(":") for cause in causes
-    )
-    if len(counts) > CAUSES_SHOWN:
-        # Messages often quote the point, which makes each unique: count by the kind of error.
-        kinds: Counter[str] = Counter()
-        for cause, count in counts.items():
-            kinds[cause.partition(":")[0]] += count
-        counts = kinds
-    shown = counts.most_common(CAUSES_SHOWN)
-    if others := len(causes) - sum(count for _, count in shown):
-        shown.append(("other causes", others))
-    lines = [f"  {count} x {cause}" for cause, count in shown]
-    return [line if len(line) <= WIDTH else line[: WIDTH - 3] + "..." for line in lines]
+        lines.append(f"Mode {number} holds {mass:.0%} of the mass, about {place}.")
+    return lines
 
 
 def _evaluation_counts(result: Findings) -> list[str]:

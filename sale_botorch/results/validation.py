@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from sale_botorch.diagnostics.audit import DEFAULT_TOLERANCE
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.derived import split_derived
 from sale_botorch.likelihoods.layout import Outputs, gather, read_outputs
 from sale_botorch.likelihoods.simulator import Simulator
-from sale_botorch.results.summary import UNSEEN_MODES, failure_counts, with_error, wrap
+from sale_botorch.results.failures import failure_counts
+from sale_botorch.results.summary import UNSEEN_MODES, with_error, wrap
 from sale_botorch.space import Space
 from sale_botorch.space.values import RETURNED_NAN, as_log_density, read_value
 
@@ -45,13 +47,17 @@ class Validation:
         weighted_rmse: Root mean square of f - μ, with weights proportional to exp(f).
         weighted_mae: Mean of |f - μ|, with the same weights.
         discrete_tv: TV between exp(f) and exp(μ), each normalised over the points.
-        tv: The importance-sampling estimate of the TV between result and truth.
+        tv: The importance-sampling estimate of the TV between result and truth, and no less than
+            `missing_mass`.
         weights: The `n` importance weights, proportional to exp(f - μ). They sum to one.
         effective_sample_size: One over the sum of the squared weights.
         pareto_k: The shape of the weights' tail. Above 0.7 their averages are unreliable.
         log_evidence: The result's log evidence plus the log of the mean of exp(f - μ).
         log_evidence_sd: Its Monte Carlo error.
         outputs: What the calls returned, as in `Result.outputs`.
+        tail_X, tail_Y: The further points just beyond the draws, and their values. They are in no
+            figure but the next.
+        missing_mass: The share of the true posterior that they show to lie outside the result.
     """
 
     X: Tensor
@@ -69,6 +75,9 @@ class Validation:
     log_evidence: float = math.nan
     log_evidence_sd: float = math.nan
     outputs: Any = None
+    tail_X: Tensor | None = None
+    tail_Y: Tensor | None = None
+    missing_mass: float = math.nan
 
     def __repr__(self) -> str:
         causes = [cause for cause in self.failures if cause is not None]
@@ -87,6 +96,18 @@ class Validation:
             f"{returned}, Pareto k {self.pareto_k:.2f}",
             f"Corrected log evidence: {with_error(self.log_evidence, self.log_evidence_sd)}",
         ]
+        if self.tail_X is not None and len(self.tail_X):
+            lines.append(
+                f"Tails: {len(self.tail_X)} more calls put {self.missing_mass:.1%} of the mass "
+                "outside the result"
+            )
+        if self.missing_mass > DEFAULT_TOLERANCE:
+            lines.append(
+                wrap(
+                    "Warning: the result is too narrow. The true density goes on beyond its draws. "
+                    "Go on with the run, and give it tail_X and tail_Y as data."
+                )
+            )
         if self.effective_sample_size < EVEN_WEIGHTS * returned:
             if self.pareto_k > UNRELIABLE_K:
                 lines.append(
@@ -122,17 +143,19 @@ def validate(
     log_evidence: float,
     sampler_sd: float,
     noise_sd: float | None,
+    tail_log_q: Tensor,
 ) -> Validation:
     r"""Call the function at draws from a result, and compare.
 
     Args:
         log_density: The user's function or simulator.
         space: Gives its argument's form and the prior.
-        X: `n x d` draws.
-        log_prob: Their `n` normalised log densities.
+        X: Draws, followed by `t` points in the tails.
+        log_prob: Their normalised log densities.
         log_evidence: The log of the constant that normalised them.
         sampler_sd: The Monte Carlo error of that constant, which no correction removes.
         noise_sd: The sd of a value's noise, or None if the function returns it.
+        tail_log_q: The `t` log densities of the law from which the points in the tails came.
     """
     noise_returned = noise_sd is None
     log_prior = space.log_prior(X)
@@ -142,30 +165,48 @@ def validate(
     else:
         evaluate = partial(_evaluate, log_density, space, noise_returned)
     calls, interrupted = _call(evaluate, X)
-    layout, table = gather([call.outputs for call in calls])
-    n = len(calls)
+    n = min(len(calls), len(X) - len(tail_log_q))
+    layout, table = gather([call.outputs for call in calls[:n]])
     values = X.new_tensor([call.value for call in calls])
     noise_var = X.new_tensor([call.sd or noise_sd or 0.0 for call in calls]).square()
-    target = as_log_density(values) + log_prior[:n] - log_evidence
-    returned = ~target.isnan()
+    target = as_log_density(values) + log_prior[: len(calls)] - log_evidence
+    returned = ~target[:n].isnan()
     weights = X.new_zeros(n)
     figures: dict[str, float] = {}
-    if target.isfinite().any():
-        weights[returned], figures = _compare(
-            target[returned], log_prob[:n][returned], noise_var[returned]
-        )
+    if target[:n].isfinite().any():
+        parts = (part[:n][returned] for part in (target, log_prob, noise_var))
+        weights[returned], figures = _compare(*parts)
+        if len(calls) > n:
+            level = target[n:] - figures["log_evidence"] - noise_var[n:] / 2
+            missing = _missing_mass(
+                level, log_prob[n : len(calls)], tail_log_q[: len(calls) - n], n
+            )
+            figures |= {"missing_mass": missing, "tv": max(figures["tv"], missing)}
         figures["log_evidence"] += log_evidence
         figures["log_evidence_sd"] = math.hypot(figures["log_evidence_sd"], sampler_sd)
     return Validation(
         X=X[:n],
-        Y=values.unsqueeze(-1),
-        Yvar=noise_var.unsqueeze(-1) if noise_returned else None,
-        failures=tuple(call.failure for call in calls),
+        Y=values[:n, None],
+        tail_X=X[n : len(calls)],
+        tail_Y=values[n:, None],
+        Yvar=noise_var[:n, None] if noise_returned else None,
+        failures=tuple(call.failure for call in calls[:n]),
         interrupted=interrupted,
         weights=weights,
         outputs=layout.unflatten(torch.from_numpy(table)) if layout.keys else None,
         **figures,
     )
+
+
+def _missing_mass(target: Tensor, log_prob: Tensor, log_q: Tensor, draws: int) -> float:
+    """The true mass that the result lacks about points from q, as a share of the whole.
+
+    Each point counts as one of all the calls, draws included, by the balance heuristic of multiple
+    importance sampling. So one that lands among the draws has little weight.
+    """
+    both = torch.logaddexp(log_prob + math.log(draws), log_q + math.log(len(log_q)))
+    excess = ((target - both).exp() - (log_prob - both).exp()).nan_to_num(0).clamp_min(0).sum()
+    return float(excess / (1 + excess))
 
 
 def pareto_k(log_weights: Tensor) -> float:
@@ -204,9 +245,8 @@ def _evaluate(
 
 def _simulate(simulate: Callable[[Any], Any], comparison: Comparison, x: Tensor) -> _Call:
     outputs = read_outputs(simulate(comparison.argument(x)))
-    if outputs.failure is not None:
-        return _Call(math.nan, failure=outputs.failure)
-    return _Call(comparison.score([(x.tolist(), outputs)])[0], outputs=outputs)
+    value, failure = comparison.assess([(x.tolist(), outputs)])[0]
+    return _Call(value, failure=failure, outputs=None if failure else outputs)
 
 
 def _call(evaluate: Callable[[Tensor], _Call], X: Tensor) -> tuple[list[_Call], bool]:

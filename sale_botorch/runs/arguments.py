@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -32,6 +33,7 @@ def open_run(
     checkpoint: Any,
     config: Any,
     device: Any,
+    starts: Any = None,
     vet: Callable[[Run, Checkpoint], None] | None = None,
 ) -> Run:
     """Begin or resume a run. `SALE` describes the arguments."""
@@ -56,7 +58,10 @@ def open_run(
         budget=None if budget is None or auto else check_integer("budget", budget, minimum=0),
         x0=() if x0 is None else tables.read_x0(space, comparison, x0),
         comparison=comparison,
+        starts=None if starts is None else check_integer("starts", starts, minimum=1),
     )
+    if comparison is not None:
+        _warn_of_unused_parts(settings.config)
     earlier = [] if data is None else tables.read_data(settings, data)
     return Run.start(settings, resolve_device(device), earlier, folder, auto, vet)
 
@@ -106,3 +111,17 @@ def read_folder(name: str, path: Any) -> Path:
 def _check_config(config: Any) -> None:
     if not isinstance(config, Config | None):
         raise TypeError(f"config={config!r} is not a Config. Pass Config() or Config.paper().")
+
+
+def _warn_of_unused_parts(config: Config) -> None:
+    """An emulator has parts of its own, since those of a GP of the log density may not suit it."""
+    default = Config()
+    for name in ("policy", "ssmcmc", "refresh"):
+        changed = getattr(config, name) != getattr(default, name)
+        if changed and getattr(config.emulation, name) == getattr(default.emulation, name):
+            warnings.warn(
+                f"Config({name}=) is used only while a GP of the log density leads, and on a "
+                "simulator that is seldom. To change the emulator's, pass Config(emulation="
+                f"dataclasses.replace(Config().emulation, {name}=...)).",
+                stacklevel=4,
+            )

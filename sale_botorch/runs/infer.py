@@ -37,6 +37,7 @@ def infer(
     budget: int | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     seed: int | None = None,
+    starts: int | None = None,
     x0: Any = None,
     data: Any = None,
     noise: float | str | None = None,
@@ -54,7 +55,8 @@ def infer(
 
     A call that raises, returns NaN, times out or kills its worker is recorded, and the run goes
     on. Ctrl-C returns the result so far. Any error carries the run as its attribute `run`, and
-    names a folder that holds every evaluation.
+    names a folder that holds every evaluation. A run stops early, with a RuntimeError, if every
+    call fails for one reason, an output is never allowed, or none ever changes.
 
     Args:
         log_density: A `Simulator`, or a function that takes one point and returns the log
@@ -69,8 +71,10 @@ def infer(
         constraint: A cheap test of one point. Where it is false, nothing is called.
         budget: The most calls, counting the initial design, failures and a resumed run's calls.
             The default is `100 + 75 d`.
-        tolerance: Stop once `tv_estimate` has settled below it. 0 spends the whole budget.
+        tolerance: Stop once `tv_estimate` is below it and all checks pass. 0 spends the budget.
         seed: The same seed gives the same serial run. None draws a fresh one.
+        starts: The least number of local searches from independent points. By default the run
+            decides. Give more if you expect several modes.
         x0: Points to evaluate first.
         data: Evaluations already paid for, outside `budget`: `(X, Y)`, `(X, Y, Yvar)`, or a
             DataFrame with the parameters' names and `log_density` as columns. For a simulator,
@@ -109,7 +113,7 @@ def infer(
         comparison = Comparison(space, log_density.likelihood, log_density.nuisance)
     limit = "auto" if budget is None else budget
     continuity = Continuity(evaluator)
-    options = limit, tolerance, seed, x0, data, noise, checkpoint, config, device
+    options = limit, tolerance, seed, x0, data, noise, checkpoint, config, device, starts
     run = open_run(space, comparison, *options, vet=continuity.vet)
     try:
         try:

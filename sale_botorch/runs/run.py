@@ -18,15 +18,19 @@ from sale_botorch.loop.design import Design
 from sale_botorch.loop.emulation import OutputLearner
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.record import Evaluation, Query, Record
+from sale_botorch.models.observations import Note, Observations
 from sale_botorch.models.outputs.target import Target
 from sale_botorch.results.evaluations import history
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
-from sale_botorch.runs import calls
+from sale_botorch.runs import calls, growth
 from sale_botorch.runs.tables import not_yet_in
+from sale_botorch.search.restarts import Restarts
+from sale_botorch.space import Space
 from sale_botorch.space.values import as_log_density
 from sale_botorch.storage import parts
 from sale_botorch.storage.checkpoint import Checkpoint, find_manifest
+from sale_botorch.storage.manifest import VERSION
 from sale_botorch.storage.settings import MAX_EVALUATIONS, Settings, check_total, default_budget
 from sale_botorch.storage.state import Snapshot
 
@@ -157,12 +161,17 @@ class Run:
     def can_fit(self) -> bool:
         return self._algorithm.learner.ready(self.record.observations())
 
-    def settled(self, peek: bool = False) -> bool:
-        """The stopping rule. It may bring a refresh forward, unless `peek` tries it on a copy."""
+    def settled(self, peek: bool = False, waiting: bool = True) -> bool:
+        """The stopping rule. It may bring a refresh forward, unless `peek` tries it on a copy.
+
+        A caller that is `waiting` for the pending calls will ask again when they are back.
+        """
         if self.settings.tolerance == 0 or self._design.missing or not self.can_fit():
             return False
-        test = self._algorithm.would_settle if peek else self._algorithm.settled
-        return test(self.record.observations(), self.settings.tolerance)
+        data = self.record.observations()
+        if peek:
+            return self._algorithm.would_settle(data, self._most)
+        return self._algorithm.settled(data, self._most, waiting and bool(self.record.pending))
 
     def result(self, stop_reason: str | None = None) -> Result:
         record, settings = self.record, self.settings
@@ -192,7 +201,7 @@ class Run:
     def predictor(self) -> Predictor | None:
         """The outputs or derived quantities of the calls so far, or None if there are none."""
         record, comparison = self.record, self.settings.comparison
-        returned = [None if e.set_aside else e.outputs or e.derived for e in record.evaluations]
+        returned = [e.outputs or e.derived for e in record.evaluations]
         if not any(returned):
             return None
         space, X = record.space, record.X
@@ -216,6 +225,8 @@ class Run:
         """Go on from a log, and from a snapshot that may be older, missing or of no use."""
         record, evaluations = self.record, calls.rescored(self.settings.comparison, stored)
         self._rescored = 0 if evaluations is stored else len(evaluations)
+        if evaluations is not stored:
+            evaluations = list(map(_without_outdated_note, evaluations, stored))
         wrap = self.settings.space.wrap
         record.pending = [
             replace(query, x=tuple(wrap(record.tensor([query.x]))[0].tolist()))
@@ -241,6 +252,9 @@ class Run:
         for evaluation in evaluations[snapshot.evaluations :]:
             record.add(evaluation)
         self._turn()
+        settings, size = self.settings, self._design.size
+        if found := growth.starts(record, size, settings.seed):
+            self._design = Design(record, size, settings.x0 + found, settings.seed)
 
     def close(self) -> None:
         if self.checkpoint is not None:
@@ -251,7 +265,7 @@ class Run:
     def _frame(self) -> str:
         """What a stored fit depends on besides the evaluations."""
         box = self.record.space.model_bounds.tolist()
-        return json.dumps([box, parts.encode(self.settings.config)])
+        return json.dumps([box, parts.encode(self.settings.config), VERSION])
 
     def _new_algorithm(self) -> Algorithm:
         settings, space = self.settings, self.record.space
@@ -262,7 +276,15 @@ class Run:
             learner = OutputLearner(
                 space.cube_dim, settings.config, target=target, allowed=space.cube_mask
             )
-        return Algorithm(space.cube_dim, learner, settings.seed, self._device, space.cube_mask)
+        restarts = Restarts(partial(_draw, space), settings.starts, settings.seed)
+        given = settings.seed, self._device, space.cube_mask, restarts, settings.tolerance
+        return Algorithm(learner, *given)
+
+    @property
+    def _most(self) -> int | None:
+        """The most evaluations that the run may come to."""
+        budget = self.settings.budget
+        return None if budget is None else budget + self.record.branches["data"]
 
     def _turn(self) -> None:
         """Keep the cube's cuts away from the high points. A fit does not outlive its cube."""
@@ -273,14 +295,16 @@ class Run:
         """The algorithm's next point, once the design is done."""
         if self._design.missing or not self.can_fit():
             return None
-        data, pending = self.record.observations(), self.record.pending_in_cube().X
-        tolerance = self.settings.tolerance
+        record, pending = self.record, self.record.pending_in_cube()
         for _ in range(MAX_PROPOSALS):
-            u, branch, figures = self._algorithm.propose(data, pending, tolerance)
-            if self.record.admits(x := self.record.space.from_unit(u)):
+            u, branch, figures, note = self._algorithm.propose(
+                record.observations(), pending, self._most
+            )
+            if record.admits(x := record.space.from_unit(u)):
                 details = {key: float(v) for key, v in figures.items() if math.isfinite(v)}
-                return Query(tuple(x.tolist()), branch, details)
-            pending = torch.cat([pending, u.unsqueeze(0)])
+                value = note.mean - float(record.prior_and_warp(x.unsqueeze(0)))
+                return Query(tuple(x.tolist()), branch, details, note._replace(mean=value))
+            pending = pending.joined(Observations.pending(u.unsqueeze(0), [note]))
         return None
 
     def _snapshot(self) -> Snapshot:
@@ -313,3 +337,14 @@ class Run:
                     f"Allow well over {needed}."
                 )
         self.settings, self.limit = replace(self.settings, budget=budget), budget
+
+
+def _draw(space: Space, count: int, generator: torch.Generator) -> torch.Tensor:
+    return space.to_unit(space.draw(count, generator)).clamp(0, 1)
+
+
+def _without_outdated_note(new: Evaluation, old: Evaluation) -> Evaluation:
+    """Under another likelihood a call keeps its purpose, but counts as one that was told."""
+    if new.note is None or math.isclose(new.value, old.value, rel_tol=calls.SAME_VALUE):
+        return new
+    return replace(new, note=Note(new.note.purpose))

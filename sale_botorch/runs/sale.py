@@ -53,6 +53,7 @@ class SALE:
         budget: int | Literal["auto"] | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
         seed: int | None = None,
+        starts: int | None = None,
         x0: Any = None,
         data: Any = None,
         noise: float | str | None = None,
@@ -74,7 +75,18 @@ class SALE:
             raise ValueError(f"nuisance={nuisance!r} needs a likelihood. Pass likelihood= too.")
         comparison = None if likelihood is None else Comparison(space, likelihood, nuisance)
         self._run = open_run(
-            space, comparison, budget, tolerance, seed, x0, data, noise, checkpoint, config, device
+            space,
+            comparison,
+            budget,
+            tolerance,
+            seed,
+            x0,
+            data,
+            noise,
+            checkpoint,
+            config,
+            device,
+            starts,
         )
 
     @classmethod
@@ -140,8 +152,8 @@ class SALE:
 
     @property
     def settled(self) -> bool:
-        """Whether the estimated error has settled below the tolerance."""
-        return self._run.settled()
+        """Whether the stopping rule is met: by default, whether every check has passed."""
+        return self._run.settled(waiting=False)
 
     @property
     def names(self) -> tuple[str, ...]:

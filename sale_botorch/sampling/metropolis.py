@@ -15,6 +15,8 @@ LogDensity = Callable[[Tensor], Tensor]
 # Walks take the classic 2.38 / √d times a log-uniform factor in this range. A random step is
 # robust to a wrong scale as an adapted one is, and leaves the target exactly invariant.
 _WALK_FACTORS = (0.1, 1.3)
+# Crank–Nicolson steps are log-uniform from this share of a component's width to all of it.
+_SHORTEST_CRANK = 0.15
 
 
 class Chains(NamedTuple):
@@ -32,6 +34,7 @@ def metropolis(
     steps: int,
     generator: Generator,
     values: Tensor | None = None,
+    crank: bool = False,
 ) -> Chains:
     """Move each row of `X`, by independent draws from `proposal` and local walks in turn.
 
@@ -45,6 +48,7 @@ def metropolis(
         steps: Moves per chain.
         generator: On the device of `X`.
         values: `log_density(X)`, if known.
+        crank: Whether two walks in three are `Mixture.crank` steps, which go further on a ridge.
     """
     count, dim = X.shape
     values = log_density(X) if values is None else values
@@ -54,6 +58,11 @@ def metropolis(
     for step in range(steps):
         if jump := step % 2 == 0:
             candidates = proposal.sample(count, generator)
+            new_joint = proposal.log_joint(candidates)
+            correction = joint.logsumexp(-1) - new_joint.logsumexp(-1)
+        elif crank and step % 6 != 3:
+            sizes = _SHORTEST_CRANK ** uniform(X, generator, count, 1)
+            candidates = proposal.crank(X, pick(joint, generator), sizes, generator)
             new_joint = proposal.log_joint(candidates)
             correction = joint.logsumexp(-1) - new_joint.logsumexp(-1)
         else:

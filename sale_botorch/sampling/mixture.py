@@ -128,6 +128,19 @@ class Mixture:
         noise = normal(self.means, generator, len(components), self.means.shape[-1], 1)
         return (self.factors.index_select(0, components) @ noise).squeeze(-1)
 
+    def crank(self, X: Tensor, components: Tensor, sizes: Tensor, generator: Generator) -> Tensor:
+        """A preconditioned Crank–Nicolson step of each point within its component.
+
+        It leaves the mixture invariant if the components were drawn by their responsibilities
+        (Cotter et al., 2013), so it is accepted as an independent draw is, and stays local.
+        """
+        (count, dim), means = X.shape, self.means[components]
+        # A t law is a Gaussian of random scale. This draws the scale, given the point.
+        squares = _DOF + self._square_radii(X).gather(0, components.unsqueeze(0)).mT
+        scales = squares / normal(X, generator, count, _DOF + dim).square().sum(-1, keepdim=True)
+        noise = sizes * scales.sqrt() * self.spread(components, generator)
+        return means + (1 - sizes.square()).sqrt() * (X - means) + noise
+
     def sample(self, n: int, generator: Generator) -> Tensor:
         """`n x d` draws."""
         components = torch.bucketize(uniform(self.means, generator, n), self._edges)

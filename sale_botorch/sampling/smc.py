@@ -1,22 +1,30 @@
 """Tempered sequential Monte Carlo: the final posterior's draws and its evidence."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from sale_botorch._runtime import uniform
+from sale_botorch._runtime import choose_rows, uniform
 from sale_botorch.sampling.metropolis import LogDensity, metropolis
 from sale_botorch.sampling.mixture import Mixture
 from sale_botorch.sampling.rejection import RejectionChains, log_envelope
+from sale_botorch.sampling.sample import ks_distance
 
-_PARTICLES = 2048
-_COMPONENTS, _BRIDGE_COMPONENTS = 12, 3
-# With more parameters than this, the mixture is much higher at its own particles than at others.
-_OVERFITS_ABOVE = 8
-_STEPS = 6
-_MAX_STAGES = 200
+# Makes a proposal that covers the density, with new randomness each time.
+Reference = Callable[[], Mixture]
+
+_PARTICLES, _COMPONENTS, _STEPS = 1536, 20, 6
+_EXPLORERS, _FLATTENING = 768, 0.7
+_MAX_STAGES, _MAX_ROUNDS = 200, 12
+# Perfect runs of this size lie about 0.05 apart in their worst marginal, by chance.
+_AGREED = 0.06
+# Particles have forgotten their start once each has taken this many independent draws.
+_JUMPS = 2.5
+# Nats. The most by which one particle's weight in a refit exceeds the usual.
+_MOST_EMPHASIS = 3.0
 # A draw is moved until at most this share of chains has had no independent proposal accepted.
 _UNMOVED = 0.02
 _MAX_DRAW_STEPS = 60
@@ -26,7 +34,10 @@ _WORTH_A_REFIT, _REFIT_DRAWS, _REFIT_STEPS = 200_000, 8192, 20
 
 @dataclass(frozen=True)
 class Population:
-    """Equally weighted particles of a density, a proposal fitted to them, and its log integral."""
+    """Equally weighted particles of a density, a proposal fitted to them, and its log integral.
+
+    `disagreement` is the largest marginal KS distance between the two runs that made it.
+    """
 
     log_density: LogDensity
     X: Tensor
@@ -35,6 +46,7 @@ class Population:
     jump_rate: float
     log_evidence: float
     log_evidence_sd: float
+    disagreement: float = 0.0
 
     def sample(self, n: int, generator: Generator, quick: LogDensity | None = None) -> Tensor:
         """`n x d` near-independent draws, by rejection unless Metropolis steps are cheaper.
@@ -69,7 +81,7 @@ class Population:
         first = chains.run(X, ratios[rows], min(n, _REFIT_DRAWS), generator)
         if len(first) < min(n, _REFIT_DRAWS):
             return first
-        closer = Mixture.fit(first, 2 * _COMPONENTS, generator, _REFIT_STEPS)
+        closer = Mixture.fit(first, _COMPONENTS + 4, generator, _REFIT_STEPS)
         closer = closer.blend(self.proposal, 0.05)
         theirs = self.values - closer.log_prob(self.X)
         if (log_closer := log_envelope(theirs)) < log_c:
@@ -77,49 +89,105 @@ class Population:
         return torch.cat([first, chains.run(X, ratios[rows], n - len(first), generator)])
 
 
-def run_smc(log_density: LogDensity, reference: Mixture, generator: Generator) -> Population:
-    """Temper from `reference` to exp(log_density), along reference^(1 - β) · density^β.
+def run_smc(log_density: LogDensity, reference: Reference, generator: Generator) -> Population:
+    """Sample exp(log_density) in two independent runs, and go on moving both until they agree.
 
-    Reweighting gives separated modes their right shares, and the moves adapt at every stage.
+    Each run tempers from a proposal of its own, made by `reference`, along
+    proposal^(1 - β) · density^β (Del Moral, Doucet and Jasra, 2006). Reweighting gives separated
+    modes their shares. Further rounds refit the proposal, which lets it spread along a ridge.
     """
-    X = reference.sample(_PARTICLES, generator)
-    ratios = log_density(X) - reference.log_prob(X)
-    if not ratios.isfinite().any():
-        raise RuntimeError("The surrogate has no feasible mass yet. Evaluate more points.")
-    beta = 0.0
-    for stage in range(_MAX_STAGES):
-        step = 1 - beta if stage == _MAX_STAGES - 1 else _next_step(ratios, 1 - beta)
-        X = X[_resample(step * ratios, generator)]
-        beta = 1.0 if step == 1 - beta else beta + step
-        if beta == 1:
+    runs = [_Run(log_density, reference(), generator) for _ in range(2)]
+    jumps, earlier = 0.0, None
+    for round_ in range(_MAX_ROUNDS):
+        rate = sum(run.move() for run in runs) / 2
+        jumps, X = jumps + rate * _STEPS / 2, torch.cat([run.X for run in runs])
+        # Two runs that still drift the same way would agree too soon.
+        still = earlier is not None and ks_distance(X, earlier) < _AGREED / 2
+        disagreement = ks_distance(runs[0].X, runs[1].X)
+        if still and disagreement < _AGREED and (jumps > _JUMPS or 2 * round_ > _MAX_ROUNDS):
             break
-
-        def tempered(U: Tensor, beta: float = beta) -> Tensor:
-            return (1 - beta) * reference.log_prob(U) + beta * log_density(U)
-
-        X, values, _ = metropolis(tempered, X, _adapted(X, reference, generator), _STEPS, generator)
-        ratios = (values - reference.log_prob(X)) / beta
-    X, values, _ = metropolis(log_density, X, _adapted(X, reference, generator), _STEPS, generator)
-    proposal = _adapted(X, reference, generator)
-    X, values, rate = metropolis(log_density, X, proposal, _STEPS, generator, values)
-    bridge, held = proposal, slice(None)
-    if rate < 0.4 or X.shape[-1] > _OVERFITS_ABOVE:
-        # Particles that still sit where the proposal was fitted to them would bias the bridge.
-        X, values, _ = metropolis(log_density, X, proposal, 3 * _STEPS, generator, values)
-    if X.shape[-1] > _OVERFITS_ABOVE:
-        # Resampling keeps relatives side by side, so the two halves are strangers.
-        bridge = _adapted(X[: len(X) // 2], reference, generator, _BRIDGE_COMPONENTS)
-        held = slice(len(X) // 2, None)
-    fresh = bridge.sample(2 * _PARTICLES, generator)
-    at_target = values[held] - bridge.log_prob(X[held])
-    evidence = _bridge(at_target, log_density(fresh) - bridge.log_prob(fresh))
-    return Population(log_density, X, values, proposal, float(rate), *evidence)
+        earlier = X if earlier is None or round_ % 2 else earlier
+    # A mixture is too high at the particles that it was fitted to, so each run takes the other's.
+    for run, other in (runs, runs[::-1]):
+        run.move(proposal=other.proposal)
+    X = torch.cat([run.X for run in runs])
+    (first, first_sd), (second, second_sd) = (
+        run.evidence(other.proposal) for run, other in (runs, runs[::-1])
+    )
+    error = max(math.hypot(first_sd, second_sd), abs(first - second)) / 2
+    order = torch.randperm(len(X), generator=generator, device=X.device)
+    values = torch.cat([run.values for run in runs])[order]
+    proposal = runs[0].proposal.blend(runs[1].proposal, 0.5)
+    return Population(
+        log_density, X[order], values, proposal, rate, (first + second) / 2, error, disagreement
+    )
 
 
-def _adapted(
-    X: Tensor, reference: Mixture, generator: Generator, components: int = _COMPONENTS
+def reference_about(
+    log_density: LogDensity, points: Tensor, local: Mixture, generator: Generator
 ) -> Mixture:
-    return Mixture.fit(X, components, generator).blend(reference, 0.1)
+    """A proposal that covers the mass near high `points`. `local` has the shape of one mode.
+
+    Tempering from the whole cube would miss a narrow mode. These chains start in every mode and
+    arm that has a point, and run on a flattened density, so that they err on the wide side.
+    """
+    X = choose_rows(points, _EXPLORERS, generator)
+    reference = Mixture.fit(points, 4, generator).blend(local, 0.5)
+    for _ in range(2):
+        X = metropolis(lambda U: _FLATTENING * log_density(U), X, reference, 8, generator).X
+        reference = Mixture.fit(X, _COMPONENTS, generator).blend(local, 0.1)
+    return reference.blend(Mixture.cube(X[0]), 0.05)
+
+
+class _Run:
+    """One population of particles, tempered to the density when it is made."""
+
+    def __init__(self, log_density: LogDensity, reference: Mixture, generator: Generator) -> None:
+        self._log_density, self._reference, self._generator = log_density, reference, generator
+        self.X, self.proposal = reference.sample(_PARTICLES, generator), reference
+        ratios, beta = log_density(self.X) - reference.log_prob(self.X), 0.0
+        if not ratios.isfinite().any():
+            raise RuntimeError("The surrogate has no feasible mass yet. Evaluate more points.")
+        for stage in range(_MAX_STAGES):
+            step = 1 - beta if stage == _MAX_STAGES - 1 else _next_step(ratios, 1 - beta)
+            rows = _resample(step * ratios, generator)
+            self.X, beta = self.X[rows], 1.0 if step == 1 - beta else beta + step
+            self.values = reference.log_prob(self.X) + beta * ratios[rows]
+            if beta == 1:
+                break
+
+            def tempered(U: Tensor, beta: float = beta) -> Tensor:
+                return (1 - beta) * reference.log_prob(U) + beta * log_density(U)
+
+            self.move(tempered)
+            ratios = (self.values - reference.log_prob(self.X)) / beta
+
+    def move(self, target: LogDensity | None = None, proposal: Mixture | None = None) -> float:
+        """Take some steps, by default under a refitted proposal. Gives the jumps' acceptance."""
+        if proposal is None:
+            proposal = self.proposal = self._refitted()
+        self.X, self.values, rate = metropolis(
+            target or self._log_density,
+            self.X,
+            proposal,
+            _STEPS,
+            self._generator,
+            self.values,
+            True,
+        )
+        return float(rate)
+
+    def _refitted(self) -> Mixture:
+        """A fit that leans towards where the last was too thin, such as the end of a ridge."""
+        excess = (self.values - self.proposal.log_prob(self.X)) / 2
+        excess = excess.clamp_max(excess.median() + _MOST_EMPHASIS)
+        X = torch.cat([self.X, self.X[_resample(excess, self._generator)]])
+        return Mixture.fit(X, _COMPONENTS, self._generator).blend(self._reference, 0.05)
+
+    def evidence(self, bridge: Mixture) -> tuple[float, float]:
+        fresh = bridge.sample(2 * _PARTICLES, self._generator)
+        at_proposal = self._log_density(fresh) - bridge.log_prob(fresh)
+        return _bridge(self.values - bridge.log_prob(self.X), at_proposal)
 
 
 def _next_step(ratios: Tensor, most: float) -> float:

@@ -43,7 +43,8 @@ def read_value(returned: Any, noise_returned: bool) -> tuple[float, float | None
     if not noise_returned and len(numbers) != 1:
         raise ValueError(
             f"log_density must return one number (a scalar), but returned {len(numbers)}: {shown}. "
-            'Sum the terms of a vector, or pass noise="returned" for a pair (value, sd).'
+            'Sum the terms of a vector, or pass noise="returned" for a pair (value, sd). If these '
+            "are a model's outputs, pass a Simulator."
         )
     value = numbers[0]
     if value >= -STAND_IN:

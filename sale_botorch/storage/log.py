@@ -33,6 +33,7 @@ def encode(evaluation: Evaluation, names: Sequence[str]) -> bytes:
         "details": dict(evaluation.details) or None,
         "derived": evaluation.derived and _encode_outputs(evaluation.derived),
         "outputs": evaluation.outputs and _encode_outputs(evaluation.outputs),
+        "labels": evaluation.outputs and evaluation.outputs.layout.labels,
     }
     row.update((key, value) for key, value in optional.items() if value is not None)
     return (json.dumps(row, allow_nan=False) + "\n").encode()
@@ -128,6 +129,7 @@ def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:
     sd = None if row.get(SD_COLUMN) is None else float(row[SD_COLUMN])
     if value >= -STAND_IN or not 0 <= (sd or 0) < math.inf:
         raise ValueError(f"the value {value} or its sd {sd} is out of range")
+    outputs = _decode_outputs(row.get("outputs"))
     return Evaluation(
         x=point(row["x"]),
         value=value,
@@ -136,7 +138,7 @@ def _decode(row: dict[str, Any], names: Sequence[str]) -> Evaluation:
         failure=None if row.get("failure") is None else str(row["failure"]),
         asked=point(row["asked"]) if row.get("asked") else None,
         details={key: float(figure) for key, figure in (row.get("details") or {}).items()},
-        outputs=_decode_outputs(row.get("outputs")),
+        outputs=outputs and outputs._replace(layout=outputs.layout.labelled(row.get("labels"))),
         derived=_decode_outputs(row.get("derived")),
         note=decode_note(row),
         seed=None if row.get("seed") is None else int(row["seed"]),

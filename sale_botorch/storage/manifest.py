@@ -40,6 +40,7 @@ def encode(settings: Settings) -> bytes:
         "noise": settings.noise,
         "tolerance": settings.tolerance,
         "budget": settings.budget,
+        "starts": settings.starts,
         "x0": settings.x0,
         "pass_as": space.pass_as,
         "config": parts.encode(settings.config),
@@ -136,7 +137,9 @@ class Manifest:
         )
         self._check_space(space)
         config = self.config() if config is None else config
-        return Settings(space, config, self.seed, noise, tolerance, budget, self._x0())
+        return Settings(
+            space, config, self.seed, noise, tolerance, budget, self._x0(), starts=self._starts()
+        )
 
     def config(self) -> Config:
         """The stored config, or an error that asks for it."""
@@ -166,7 +169,13 @@ class Manifest:
         stored = self._stored_config()
         if isinstance(stored, Config):
             self._check_config("config", parts.encode(stored), parts.encode(settings.config))
-        return replace(settings, x0=settings.x0 or self._x0())
+        return replace(
+            settings, x0=settings.x0 or self._x0(), starts=settings.starts or self._starts()
+        )
+
+    def _starts(self) -> int | None:
+        with self._reading():
+            return None if self._data.get("starts") is None else int(self._data["starts"])
 
     def _x0(self) -> tuple[tuple[float, ...], ...]:
         with self._reading():
@@ -222,7 +231,8 @@ class Manifest:
         raise ValueError(
             f"The checkpoint {self._path.parent} holds a run with {difference}. Nothing was "
             "changed. Repeat that run's arguments, or use a new folder, where "
-            f"data=(old.X, old.{results}) reuses the evaluations of old = SALE.load(path)."
+            f"data=(old.X, old.{results}) reuses the evaluations of old = SALE.load(path), "
+            "if the function is the same and they lie within the bounds."
         )
 
     @contextmanager

@@ -61,6 +61,9 @@ def decode(data: Any) -> Any:
         return data
     if "float" in data:
         return float(data["float"])
+    if data.get("part") == "Scouting":
+        # Format 2 wrapped an emulator's UR branch in the search for modes.
+        return decode(data["fields"]["branch"])
     part = known_parts().get(data.get("part", ""))
     if part is None:
         raise UnknownPart(data.get("part") or data.get("custom"))

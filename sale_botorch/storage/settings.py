@@ -27,6 +27,7 @@ class Settings:
     budget: int | None
     x0: tuple[Point, ...]
     comparison: Comparison | None = None
+    starts: int | None = None
 
     @property
     def noise_sd(self) -> float:

@@ -6,7 +6,6 @@ import torch
 from scipy import stats
 
 import sale_botorch as sale
-from sale_botorch.loop import ErrorStopping
 
 BOX = {"a": (-5, 5), "b": (-5, 5)}
 QUIET = {"seed": 0, "progress": False}
@@ -71,18 +70,18 @@ def test_noise_is_pointed_out_unless_it_was_declared(noise):
 
 def test_draws_that_come_out_wrong_hold_the_verdict_back():
     """The function changes its mind just as the run comes to check itself."""
-    # With no calls at the rim, a run's last calls are its draws.
-    options = QUIET | {"config": sale.Config(stopping=ErrorStopping(reach=0))}
-    honest = sale.infer(bowl, {"a": (-5, 5)}, **options)
-    calls = iter(range(1, 100))
+    honest = sale.infer(bowl, {"a": (-5, 5)}, **QUIET)
+    first = [row["purpose"] for row in honest.history].index("holdout")
+    calls = iter(range(100))
 
     def function(x):
         call = next(calls)
-        return bowl(x) + 0.6 * (-1) ** call * (call > len(honest.X) - 5)
+        return bowl(x) + 0.6 * (-1) ** call * (call >= first)
 
-    result = sale.infer(function, {"a": (-5, 5)}, budget=len(honest.X), **options)
-    assert honest.converged and honest.X[-5:].abs().max() < 4
-    assert not result.converged and result.tv_estimate > 0.15
+    result = sale.infer(function, {"a": (-5, 5)}, budget=first + 5, **QUIET)
+    assert honest.converged and honest.X[first : first + 5].abs().max() < 4
+    assert not result.diagnostics["holdout"].passed and result.tv_estimate > 0.15
+    assert not result.converged and "- holdout: Fresh calls" in result.summary()
 
 
 def test_a_call_in_flight_does_not_put_the_verdict_off():

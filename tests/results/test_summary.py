@@ -7,7 +7,7 @@ from scipy import stats
 
 from sale_botorch.results.hints import bound_warnings
 from sale_botorch.results.result import Result
-from sale_botorch.results.summary import failure_counts, marginal_table
+from sale_botorch.results.summary import marginal_table
 from sale_botorch.space import Space
 
 
@@ -23,7 +23,7 @@ def row(text, name):
 def test_the_table_resolves_every_scale(awkward):
     normal = np.array([0, 1, -1.96, 0, 1.96])
     for name, mean, sd in (("a_b", 3e-9, 2e-10), ("$x^$", 1e12, 1e6)):
-        standardised = (row(awkward.summary(), name) - mean * np.array([1, 0, 1, 1, 1])) / sd
+        standardised = (row(awkward.summary(), name)[:5] - mean * np.array([1, 0, 1, 1, 1])) / sd
         np.testing.assert_allclose(standardised, normal, atol=0.2)
 
 
@@ -45,11 +45,6 @@ def test_failures_are_counted_by_cause(awkward):
     zeros = int((awkward.Y == -1e30).sum())
     assert f"Evaluations: 70, {zeros} with zero density, 3 failed:" in text
     assert "2 x RuntimeError: the solver <diverged>" in text
-
-
-def test_unique_messages_are_counted_by_their_kind():
-    causes = [f"ValueError: bad point {i}" for i in range(9)] + ["timed out"]
-    assert failure_counts(causes) == ["  9 x ValueError", "  1 x timed out"]
 
 
 def test_a_converged_run_says_so_with_its_caveat(gaussian):

@@ -110,3 +110,16 @@ def test_arguments_are_checked_before_any_call(gaussian):
         gaussian.validate(pytest.fail, 1)
     with pytest.raises(TypeError, match="log_density=50"):
         gaussian.validate(50)
+
+
+def test_calls_in_the_tails_see_a_ridge_that_goes_on_beyond_the_draws(gaussian, gaussian_target):
+    def with_an_arm(x):
+        """Past 2.8 sds in the first parameter the density stays level, out to the bound."""
+        z = (x[0] - 1) / 0.5
+        return gaussian_target(x) + (z**2 / 2 - 1.5 if z > 2.8 else 0)
+
+    narrow, right = (gaussian.validate(f, 32, seed=0) for f in (with_an_arm, gaussian_target))
+    assert (narrow.X[:, 0] < 2.4).all() and len(narrow.tail_X) == 8
+    assert narrow.tv >= narrow.missing_mass > 0.05 and "too narrow" in repr(narrow)
+    assert right.missing_mass < 0.01 and "Warning" not in repr(right)
+    assert len(gaussian.validate(gaussian_target, 8, tails=0).tail_X) == 0

@@ -70,15 +70,17 @@ def test_a_posterior_that_the_calls_do_not_cover_says_so(tmp_path):
 
 def test_infer_goes_on_under_another_likelihood_which_is_then_the_stored_one(folder):
     with SALE(BOX, likelihood=LIKELIHOOD, checkpoint=folder) as run:
-        step(run)
+        while not run._run._algorithm.state_dict()["counts"].any():
+            step(run)
+    made = len(run.X)
     other = StudentT(OBSERVED + 1, SD, output="curve")
     assert (
         run._run._snapshot().arrays.keys()
         > SALE.load(folder, likelihood=other)._run._snapshot().arrays.keys()
     )
-    options = {"checkpoint": folder, "budget": 8, "tolerance": 0, "progress": False}
+    options = {"checkpoint": folder, "budget": made + 1, "tolerance": 0, "progress": False}
     result = sale.infer(Simulator(simulate, other), BOX, **options)
-    assert torch.equal(result.X[:7], run.X) and len(result.X) == 8
+    assert torch.equal(result.X[:-1], run.X)
     expected = other.bind(outputs={"curve": OBSERVED})(result.outputs["curve"])
     lines = (folder / "evaluations.jsonl").read_text().splitlines()
     logged = [json.loads(text)["log_density"] for text in lines]

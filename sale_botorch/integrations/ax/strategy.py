@@ -28,11 +28,12 @@ from sale_botorch.integrations.ax.trials import Evaluation, Trials, read_trials
 from sale_botorch.loop.algorithm import Algorithm
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner
-from sale_botorch.models.observations import Observations
+from sale_botorch.models.observations import Note, Observations, note_table
 from sale_botorch.results.evaluations import history_row
 from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
 from sale_botorch.runs.arguments import read_seed
 from sale_botorch.space.values import as_log_density
+from sale_botorch.storage.log import decode_note, encode_note
 from sale_botorch.storage.settings import check_total
 
 # Saved experiments hold these two names, so they can never change. Ax quotes the first when it
@@ -85,14 +86,19 @@ class SALENode(ExternalGenerationNode):
         super().__init__(name=NAME, should_deduplicate=False)
         self._seed = seed
         self._state: tuple[Problem, Algorithm, list[Evaluation]] | None = None
-        self._pending = torch.empty(0)
+        self._pending = Observations.pending(torch.empty(0, 0), [])
+        self._observations = self._pending
         self._design_used = 0
         self._notes: list[dict[str, Any]] = []
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         state, trials = self._read(experiment, data)
         problem, algorithm, _ = self._state = state
-        self._pending = problem.space.to_unit(problem.tensor(trials.pending))
+        U = problem.space.to_unit(problem.tensor([x for *_, x in trials.pending]))
+        self._pending = Observations.pending(
+            U, [_note(experiment, *arm[:2]) for arm in trials.pending]
+        )
+        self._observations = _observations(problem, state[2], experiment)
         # The design's trials are needed in any case, and their data may still come.
         if trials.unreported and trials.completed >= algorithm.learner.initial_size:
             raise UserInputError(trials.unreported)
@@ -105,23 +111,25 @@ class SALENode(ExternalGenerationNode):
     def get_next_candidate(self, pending_parameters: list[TParameterization]) -> TParameterization:
         # Ax's own list also holds finished trials that only lack a tracking metric.
         assert self._state is not None
-        problem, algorithm, evaluations = self._state
-        observations, learner = _observations(problem, evaluations), algorithm.learner
-        started = torch.cat([observations.X, self._pending])
+        problem, algorithm, _ = self._state
+        observations, learner = self._observations, algorithm.learner
+        started = torch.cat([observations.X, self._pending.X])
         try:
             check_total(len(started) + 1, "Another trial")
         except ValueError as error:
             raise UnsupportedError(str(error)) from None
         varied = min(len(column.unique()) for column in started.T) >= LEAST_VALUES
         if varied and len(started) >= learner.initial_size and learner.ready(observations):
-            u, branch, figures = algorithm.propose(observations, self._pending)
+            u, branch, figures, reason = algorithm.propose(observations, self._pending)
             # JSON has no NaN.
             known = {key: float(figures[key]) for key in NOTED if math.isfinite(figures[key])}
-            note = {"branch": branch, **known}
+            note = {"branch": branch, **known, **encode_note(reason)}
         else:
             u, note = _design_point(problem, self._seed, self._design_used), {"branch": "initial"}
             self._design_used += 1
-        self._pending = torch.cat([self._pending, u.unsqueeze(0)])
+        self._pending = self._pending.joined(
+            Observations.pending(u.unsqueeze(0), [decode_note(note)])
+        )
         self._notes.append(note)
         return problem.parameterization(u)
 
@@ -145,7 +153,7 @@ class SALENode(ExternalGenerationNode):
         if trials.unreported:
             raise UserInputError(trials.unreported)
         problem, algorithm, evaluations = state
-        observations = _observations(problem, evaluations)
+        observations = _observations(problem, evaluations, experiment)
         if not algorithm.learner.ready(observations):
             raise DataRequiredError(
                 f"Only {int(observations.y.isfinite().sum())} trials have a finite log density, "
@@ -159,7 +167,8 @@ class SALENode(ExternalGenerationNode):
         for evaluation in evaluations:
             notes = _notes(experiment.trials[evaluation.trial_index])
             note = notes.get(evaluation.arm_name, {"branch": "told"})
-            history.append(history_row(**note, failure=evaluation.failure))
+            shown = {key: note[key] for key in ("branch", "purpose", *NOTED) if key in note}
+            history.append(history_row(**shown, failure=evaluation.failure))
         X, values = _tensors(problem, evaluations)
         return Result(
             # An algorithm caches by the count of values, and Ax lets a value be corrected later.
@@ -189,7 +198,7 @@ class SALENode(ExternalGenerationNode):
                 added = [evaluation for evaluation in evaluations if evaluation not in known]
                 return (before, algorithm, seen + added), trials
         dim, allowed = problem.space.dim, problem.allowed if problem.constrained else None
-        algorithm = Algorithm(dim, Learner(dim, Config()), self._seed, allowed=allowed)
+        algorithm = Algorithm(Learner(dim, Config()), self._seed, allowed=allowed)
         return (problem, algorithm, evaluations), trials
 
 
@@ -199,13 +208,22 @@ def _tensors(problem: Problem, evaluations: list[Evaluation]) -> tuple[Tensor, T
     return X, X.new_tensor([math.nan if e.value is None else e.value for e in evaluations])
 
 
-def _observations(problem: Problem, evaluations: list[Evaluation]) -> Observations:
+def _observations(
+    problem: Problem, evaluations: list[Evaluation], experiment: Experiment
+) -> Observations:
     X, values = _tensors(problem, evaluations)
+    notes = [_note(experiment, e.trial_index, e.arm_name) for e in evaluations]
     return Observations(
         problem.space.to_unit(X),
         as_log_density(values) + problem.space.log_warp(X),
         X.new_tensor([evaluation.noise_var for evaluation in evaluations]),
+        table=note_table(notes, X),
     )
+
+
+def _note(experiment: Experiment, trial_index: int, arm_name: str) -> Note | None:
+    """Why SALE chose an arm. Its prediction is on the unit cube."""
+    return decode_note(_notes(experiment.trials[trial_index]).get(arm_name, {}))
 
 
 def _notes(trial: Any) -> dict[str, dict[str, Any]]:

@@ -25,10 +25,10 @@ class Evaluation:
 
 
 class Trials(NamedTuple):
-    """Finished calls, awaited points, the count of completed trials, and a fault to report."""
+    """Finished calls, awaited arms, the count of completed trials, and a fault to report."""
 
     evaluations: list[Evaluation]
-    pending: list[tuple[float, ...]]
+    pending: list[tuple[int, str, tuple[float, ...]]]
     completed: int
     unreported: str | None
 
@@ -67,7 +67,7 @@ def read_trials(problem: Problem, experiment: Experiment, data: Data) -> Trials:
                 # Data may follow a trial's completion, but later trials have brought theirs.
                 evaluations.append(Evaluation(*call, None, failure="no value reported"))
             else:
-                pending.append(x)
+                pending.append(call)
     if outside:
         warnings.warn(
             f"SALE leaves out trials {list(outside)}, which lie outside the search space: "

@@ -32,12 +32,16 @@ class Sensitivity(NamedTuple):
 
 @dataclass(frozen=True)
 class Calls:
-    """The calls that gave outputs: `n x d` points, `n x m` outputs and `n` finite values."""
+    """The calls that gave outputs: `n x d` points, `n x m` outputs and `n` finite values.
+
+    `searched` flags those of the local searches.
+    """
 
     target: Target
     X: Tensor
     F: Tensor
     y: Tensor
+    searched: Tensor
 
     @classmethod
     def of(cls, target: Target, data: Observations) -> "Calls":
@@ -47,14 +51,16 @@ class Calls:
         X, F, y = data.X[good], data.outputs if good.all() else data.outputs[good], data.y[good]
         y = y.nan_to_num(-torch.inf, neginf=-torch.inf)
         X, y = target.profiled(X, F, y, torch.stack(F.aminmax(dim=0)))
-        return cls(target, X, F, y.clamp_min(y.max() - _DEEPEST))
+        return cls(
+            target, X, F, y.clamp_min(y.max() - _DEEPEST), data.notes.made_for("search")[good]
+        )
 
     def __getitem__(self, rows: Tensor) -> "Calls":
-        return Calls(self.target, self.X[rows], self.F[rows], self.y[rows])
+        return Calls(self.target, self.X[rows], self.F[rows], self.y[rows], self.searched[rows])
 
     def joined(self, x: Tensor, outputs: Tensor, value: Tensor) -> "Calls":
         """These calls and one more, given with a leading dimension of 1."""
-        pairs = (self.X, x), (self.F, outputs), (self.y, value)
+        pairs = (self.X, x), (self.F, outputs), (self.y, value), (self.searched, value.isnan())
         return Calls(self.target, *map(torch.cat, pairs))
 
     @cached_property
@@ -65,11 +71,23 @@ class Calls:
     @cached_property
     def high(self) -> Tensor:
         """Whether each call lies in the posterior, as far as that has been found."""
-        return self.y >= self.y.max() - high_depth(self.X.shape[-1])
+        return self.depth <= high_depth(self.X.shape[-1])
 
     @cached_property
     def local(self) -> LocalSet:
-        return LocalSet.of(self.U, self.y.max() - self.y, self.X.shape[-1])
+        return LocalSet.of(self.U, self.depth, self.X.shape[-1])
+
+    @cached_property
+    def depth(self) -> Tensor:
+        """How far each call lies below the best, as the local set judges it.
+
+        A search leaves many calls in lesser modes and on plateaus, which would stretch the set over
+        the whole box. So its calls count only if they are as high as a draw.
+        """
+        depth = self.y.max() - self.y
+        return depth.masked_fill(
+            self.searched & (depth > high_depth(self.X.shape[-1]) / 3), torch.inf
+        )
 
     @cached_property
     def _anchors(self) -> Tensor:

@@ -48,8 +48,8 @@ class Scales:
         if not self._count:
             return Z
         # Torch's own sinh takes several times as long.
-        growth = Z.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp()
-        F = (growth - growth.reciprocal()) * (self.knee / 2)
+        growth = Z.clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).exp_()
+        F = growth.addcdiv(growth.new_full((), -1), growth).mul_(self.knee / 2)
         return F if self._count == len(self.knee) else torch.where(self.logged, F, Z)
 
     def slope(self, F: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -16,7 +15,6 @@ from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.outputs.calls import Calls, Sensitivity
 from sale_botorch.models.outputs.emulator import Emulator
-from sale_botorch.models.outputs.scouting import find_lead
 from sale_botorch.models.outputs.target import NUISANCE_SCALE
 from sale_botorch.models.surrogate import Probe
 
@@ -26,12 +24,10 @@ _SHAPES, _FEATURES = 24, 256
 _MOST_ERRORS = 24
 # No forecast claims to be better than this many nats, which is far below what a posterior shows.
 _EXACT = 0.003
-_BLIND_SPOT = 0.3
-# Where f is known to this many nats, the search for other modes has no business.
-_SURE = 2.0
-# Ridges are followed from this many calls, down to this many nats, by the pull of this many nats
-# for each factor of e in the sd.
-_FRONTIERS, _SADDLE, _LURE = 3, 12.0, 6.0
+# The sd inflation once many calls are high, as measured on the benchmarks.
+_INFLATION = 0.3
+# A verdict needs a high call for each simulated parameter, to fix the slopes, and these more.
+_SPARE_CALLS = 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,6 @@ class OutputSurrogate:
         emulator: Of the outputs, with the pending points taken as evaluated.
         sensitivity: How its errors reach f.
         offset: A constant near the values.
-        pending: `p x d` points whose outputs have not come back.
         region: Where the simulator works, as known at the fit.
         summit: The top of the expected f above the best call, as found at the fit.
     """
@@ -52,7 +47,6 @@ class OutputSurrogate:
     emulator: Emulator
     sensitivity: Sensitivity
     offset: float
-    pending: Tensor
     region: Domain
     summit: Summit
 
@@ -62,9 +56,7 @@ class OutputSurrogate:
         emulator = Emulator.build(calls.U, calls.F, calls.local, *fitted)
         top, row = calls.y.max(0)
         start = Summit(calls.X[row], 0 * top, top)
-        surrogate = cls(
-            calls, emulator, calls.sensitivity(emulator), float(top), calls.X[:0], region, start
-        )
+        surrogate = cls(calls, emulator, calls.sensitivity(emulator), float(top), region, start)
         return replace(surrogate, summit=surrogate.climb(surrogate.expected, start.point))
 
     @property
@@ -100,46 +92,15 @@ class OutputSurrogate:
     def sd_inflation(self) -> float:
         # While few calls are high, the errors are sized by calls that lie elsewhere.
         scarcity = (self.calls.U.shape[-1] + 1) / int(self.calls.high.sum())
-        return _BLIND_SPOT + scarcity**2 / 2
+        return _INFLATION + scarcity**2 / 2
 
     @property
-    def mature(self) -> bool:
-        return int(self.calls.high.sum()) >= self.calls.U.shape[-1] + 3 and self.lead is None
+    def columns(self) -> tuple[int, ...]:
+        return self.calls.target.simulated
 
-    @cached_property
-    def lead(self) -> Tensor | None:
-        """Where to look for more mass, or None once the search is over."""
-        if (point := self._frontier()) is not None:
-            return point
-        return find_lead(self.calls, self.pending, self.region, self._settled)
-
-    def _frontier(self) -> Tensor | None:
-        """A place, up a ridge from the outermost high calls, where f is still high but not known.
-
-        Draws do not cross a saddle of a few nats on a thin ridge, and the mass may lie beyond it.
-        """
-
-        def lure(U: Tensor) -> Tensor:
-            mean, sd = self.moments(U, 0)
-            return mean + _LURE * (sd / (1 + (sd / (1.5 * _SURE)).square())).log()
-
-        X, centre = self.X[self.y >= self.y.max() - _SADDLE], self.incumbent
-        Z = self.calls.target.inputs(X - centre) / self.emulator.local.radius
-        gaps = Z.norm(dim=-1)
-        for _ in range(min(_FRONTIERS, len(X))):
-            row = gaps.argmax()
-            top = self.climb(lure, centre.lerp(X[row], 1.2).clamp(0, 1)).point
-            mean, sd = self.moments(top[None], 0)
-            if sd >= _SURE and mean > self.best - _SADDLE:
-                return top
-            gaps = torch.minimum(gaps, (Z - Z[row]).norm(dim=-1))
-        return None
-
-    def _settled(self, U: Tensor, high: Tensor) -> Tensor:
-        """Whether f is known at points, and joins them to one of these calls without a dip."""
-        inputs, radius = self.calls.target.inputs, self.emulator.local.radius
-        nearest = high[torch.cdist(inputs(U) / radius, inputs(high) / radius).argmin(-1)]
-        return (self.sd(U) < _SURE) & (self.mean(U.lerp(nearest, 0.5)) > self.level)
+    @property
+    def calls_lacking(self) -> int:
+        return len(self.columns) + _SPARE_CALLS - int(self.calls.high.sum())
 
     def climb(self, function: Callable[[Tensor], Tensor], start: Tensor) -> Summit:
         """A local maximum of the mean or a path, where the simulator works."""
@@ -246,15 +207,11 @@ class OutputSurrogate:
 
         return Probe(self._values(sample, projected[1]), weighted, reduction)
 
-    def held_out_errors(self) -> Tensor:
-        """Each witness's value less what the other calls predict for it."""
+    def held_out(self) -> tuple[Tensor, Tensor]:
         emulator, calls, rows = self.emulator, self.calls, self.emulator.loo_rows
         F = emulator.scales.inverse(emulator.scales.forward(calls.F[rows]) - emulator.misses)
-        return calls.y[rows] - calls.target(F.__getitem__, calls.X[rows], emulator.seen)
-
-    def held_out(self) -> Tensor:
-        variance = self.emulator.held_out_sd[self.emulator.loo_rows].square()
-        return self.held_out_errors() / (self.sensitivity.sd(variance) + _EXACT)
+        errors = calls.y[rows] - calls.target(F.__getitem__, calls.X[rows], emulator.seen)
+        return errors, self.sensitivity.sd(emulator.held_out_sd[rows].square()) + _EXACT
 
     def forecast(self, new: Observations) -> Tensor:
         rows, variance = self._project(new.X)
@@ -281,7 +238,7 @@ class OutputSurrogate:
         emulator = self.emulator
         for u in self.calls.target.inputs(U):
             emulator = emulator.extended(u)
-        return replace(self, emulator=emulator, pending=torch.cat([self.pending, U]))
+        return replace(self, emulator=emulator)
 
     def domain(self, observations: Observations, allowed: Mask | None) -> Domain:
         return working_region(observations, allowed)

@@ -266,7 +266,7 @@ class CliffFitter:
         count, dim = gp.X.shape
         if count < math.comb(dim + 2, 2) + 4 * dim + 8:
             return False
-        errors = gp.held_out_errors()
+        errors = gp.held_out()[0]
         return bool((errors.abs() > _ROUGH)[torch.maximum(gp.y, gp.y - errors) > _bulk(gp)].any())
 
     def _contradicted(self, gp: ScalarSurrogate) -> bool:

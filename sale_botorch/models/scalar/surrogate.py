@@ -26,7 +26,7 @@ _ERROR_FEATURES = 256
 _CALLS_TO_TRUST = 20
 # A verdict needs this many high values, and two more a parameter. However exact the fit is, fewer
 # could all have missed a hole in the posterior.
-_WITNESSES = 12
+_HIGH_CALLS = 12
 # A value is fenced off if it is this many times deeper than the high points reach, where the GP's
 # mean is still high. It takes a few such values to make an edge.
 _FENCE_DEPTH, _FENCE_POINTS = 20, 2
@@ -38,10 +38,6 @@ class ScalarSurrogate(FrozenGP):
         return self.supported_values.max()
 
     @cached_property
-    def level(self) -> Tensor:
-        return self.noise.level
-
-    @cached_property
     def climbing(self) -> bool:
         return climbing(self.X, self.y)
 
@@ -49,10 +45,13 @@ class ScalarSurrogate(FrozenGP):
     def sd_inflation(self) -> float:
         return _CALLS_TO_TRUST * self.X.shape[-1] / len(self.X)
 
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return tuple(range(self.X.shape[-1]))
+
     @cached_property
-    def mature(self) -> bool:
-        high = int((self.y >= self.level).sum())
-        return not self.climbing and high >= _WITNESSES + 2 * self.X.shape[-1]
+    def calls_lacking(self) -> int:
+        return _HIGH_CALLS + 2 * self.X.shape[-1] - int((self.y >= self.noise.level).sum())
 
     def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
         if len(self.y) <= 2 * _SCREEN_POINTS:
@@ -92,11 +91,9 @@ class ScalarSurrogate(FrozenGP):
 
         return Probe(self.projected_mean(projected), self.variance(projected), reduction)
 
-    def held_out_errors(self) -> Tensor:
-        return self.mean_weights[1] / torch.cholesky_inverse(self.factor).diagonal()
-
-    def held_out(self) -> Tensor:
-        return self.mean_weights[1] * torch.cholesky_inverse(self.factor).diagonal().rsqrt()
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        precision = torch.cholesky_inverse(self.factor).diagonal()
+        return self.mean_weights[1] / precision, precision.rsqrt()
 
     def forecast(self, new: Observations) -> Tensor:
         mean = self.mean(new.X)

@@ -1,0 +1,1 @@
+"""Finding the modes: local searches in a trust region, and their restarts."""
