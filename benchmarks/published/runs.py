@@ -83,23 +83,15 @@ def infer(case: Case, seed: int, settings: Settings, **more: Any) -> tuple[sale.
 
 def _own_account(result: sale.Result) -> Record:
     """What the result says of itself."""
-    account = {
+    return {
         "converged": result.converged,
+        "failed": [name for name, check in result.diagnostics.items() if not check.passed],
         "tv_estimate": result.tv_estimate,
         "log_evidence_sd": result.log_evidence_sd,
-        "purposes": Counter(row.get("purpose", row["branch"]) for row in result.history),
+        "purposes": Counter(row["purpose"] for row in result.history),
+        "mean_error_estimates": list(result.mean_error.values()),
+        "mode_masses": [float(mode.mass) for mode in result.modes],
     }
-    if hasattr(result, "diagnostics"):
-        account["failed"] = [name for name, check in result.diagnostics.items() if not check.passed]
-    if hasattr(result, "mean_error"):
-        errors = result.mean_error
-        errors = (
-            errors.values() if hasattr(errors, "values") and hasattr(errors, "keys") else errors
-        )
-        account["mean_error_estimates"] = [float(error) for error in errors]
-    if hasattr(result, "modes"):
-        account["mode_masses"] = [float(mode.mass) for mode in result.modes]
-    return account
 
 
 def run(case: Case, seed: int, settings: Settings) -> Record:
