@@ -1,4 +1,6 @@
+import json
 import math
+import re
 import sys
 
 import cobaya
@@ -170,6 +172,16 @@ def test_resume_repeats_no_call_and_force_starts_again(tmp_path):
     assert len(CALLS) == 14 + 9 and len(np.loadtxt(tmp_path / "r.sale_evaluations.dat")) == 9
 
 
+def test_the_summary_names_the_checks_that_have_not_passed_and_how_to_go_on(tmp_path):
+    info = make_info(lambda x: -(x**4), tmp_path / "r", budget=7, starts=3)
+    result = cobaya.run(info)[1].products()["result"]
+    failed = [name for name, check in result.diagnostics.items() if not check.passed]
+    summary = " ".join((tmp_path / "r.sale_summary").read_text().split())
+    assert failed and all(re.search(rf"- [\w, ]*{name}[\w, ]*:", summary) for name in failed)
+    assert "larger budget, with --resume" in summary and "data=" not in summary
+    assert json.loads((tmp_path / "r.sale" / "run.json").read_text())["starts"] == 3
+
+
 def test_ref_and_proposal_give_the_plausible_range():
     box = {"prior": {"min": 0, "max": 10}}
     params = {
@@ -184,7 +196,15 @@ def test_ref_and_proposal_give_the_plausible_range():
 
 
 @pytest.mark.parametrize(
-    "option", [{"draws": 0}, {"budget": 1}, {"tolerance": -1}, {"workers": 0}, {"emulate": "x"}]
+    "option",
+    [
+        {"draws": 0},
+        {"budget": 1},
+        {"tolerance": -1},
+        {"workers": 0},
+        {"emulate": "x"},
+        {"starts": 0},
+    ],
 )
 def test_a_bad_option_costs_no_call(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):

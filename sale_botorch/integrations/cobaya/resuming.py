@@ -1,4 +1,4 @@
-"""Whether an input may go on from a stored run, and refusals in Cobaya's terms."""
+"""Whether an input may go on from a stored run, and refusals and advice in Cobaya's terms."""
 
 import math
 import re
@@ -10,12 +10,20 @@ import numpy as np
 from cobaya.model import Model
 
 from sale_botorch.integrations.cobaya.calls import Host
+from sale_botorch.results.summary import wrap
 from sale_botorch.runs.continuity import Changed
 from sale_botorch.storage import log
 from sale_botorch.storage.checkpoint import LOG, find_manifest
 
 # How a checkpoint refuses other settings. What follows is advice for a Python program.
 _OTHER_SETTINGS = re.compile(r"holds a run with (.*)\. Nothing was changed\.")
+# The paragraph in which a summary tells a Python program how to go on. It may be wrapped anywhere.
+_GO_ON = re.compile(
+    r"^(The means (?s:.*?))from the same checkpoint,(?s:.*?)result\.outputs\)\.".replace(
+        " ", r"\s+"
+    ),
+    re.MULTILINE,
+)
 
 
 class Refused(ValueError):
@@ -29,6 +37,12 @@ def refusal(folder: Path, difference: str) -> Refused:
         "are left as they were. Restore the model and its data, and resume (with --allow-changes "
         "if the input was edited). Or start anew, under another output prefix or with --force."
     )
+
+
+def advised(summary: str) -> str:
+    """A summary whose advice on how to go on suits Cobaya."""
+    how = "with --resume, which repeats no call if the input has an `output`."
+    return _GO_ON.sub(lambda found: wrap(" ".join([*found[1].split(), how])), summary)
 
 
 def stored_names(folder: Path | None, model: Model) -> tuple[str, ...]:

@@ -50,6 +50,7 @@ class SALESampler(Sampler):
     budget: int | None = None
     tolerance: float = DEFAULT_TOLERANCE
     seed: int | None = None
+    starts: int | None = None
     draws: int = DRAWS
     use_ref: bool = True
     progress: bool = True
@@ -61,7 +62,7 @@ class SALESampler(Sampler):
 
     _at_resume_prefer_new = [
         *Sampler._at_resume_prefer_new,
-        *("budget", "tolerance", "draws", "progress", "workers", "emulate"),
+        *("budget", "tolerance", "starts", "draws", "progress", "workers", "emulate"),
         "supports_periodic_params",
     ]
 
@@ -91,7 +92,7 @@ class SALESampler(Sampler):
         except Stop as stop:
             # A worker may not have been able to send the error itself.
             raise (stop.args[1] if len(stop.args) > 1 else stop) from None
-        summary = result.summary()
+        summary = resuming.advised(result.summary())
         (self.log.info if result.converged else self.log.warning)("Result:\n%s", summary)
         if output:
             with naming(path := files.path(output, files.SUMMARY)):
@@ -180,6 +181,7 @@ class SALESampler(Sampler):
             "x0": None if start is None or stored else [start],
             "budget": self.budget,
             "tolerance": self.tolerance,
+            "starts": self.starts,
             "seed": self.seed if stored else read_seed(self.seed),
         }
 
