@@ -32,6 +32,7 @@ class Checks:
         steps: Whether the surrogate can model a step.
         unaided_calls: For d parameters, the calls that a verdict needs if it can ask for none.
         skip: The names of checks to leave out.
+        own: The surrogate's own list of checks, which replaces those of an exact function.
     """
 
     far_points: Callable[[Audit], Tensor]
@@ -39,6 +40,7 @@ class Checks:
     steps: bool
     unaided_calls: Callable[[int], int]
     skip: tuple[str, ...] = ()
+    own: "Callable[[Audit, Checks], Verdict] | None" = None
 
 
 class Verdict(NamedTuple):
@@ -80,6 +82,8 @@ class Verdict(NamedTuple):
 
 def judge(audit: Audit, checks: Checks) -> Verdict:
     """Make the checks. Those that can change the posterior go before those that confirm it."""
+    if checks.own is not None:
+        return checks.own(audit, checks)
     accuracy, noise_sd, evidence = estimate_accuracy(audit), undeclared_noise(audit), audit.evidence
     noisy = not evidence.exact or noise_sd > 0
     # Under noise, holdout points cannot show an error as small as the tolerance.

@@ -24,12 +24,17 @@ class Comparison:
         nuisance: The names of the parameters that the simulator does not get.
         simulated: The columns of those that it gets, and `axes` the free ones' axes in the cube.
         layout: That of the first outputs which the likelihood accepted, or None until then.
+        stochastic: Whether the simulator takes a seed, and its outputs scatter.
     """
 
     _screen: Screen | None = None
+    stochastic = False
 
-    def __init__(self, space: Space, likelihood: Likelihood, nuisance: Any) -> None:
+    def __init__(
+        self, space: Space, likelihood: Likelihood, nuisance: Any, stochastic: bool = False
+    ) -> None:
         check_likelihood(likelihood)
+        self.stochastic = stochastic
         self._space, given = space, read_nuisance(nuisance)
         if unknown := [name for name in given if name not in space.names]:
             raise ValueError(

@@ -14,12 +14,10 @@ import torch
 
 from sale_botorch.evaluation.interrupts import uninterrupted
 from sale_botorch.loop.algorithm import Algorithm
+from sale_botorch.loop.choice import choose_learner
 from sale_botorch.loop.design import Design
-from sale_botorch.loop.emulation import OutputLearner
-from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.record import Evaluation, Query, Record
 from sale_botorch.models.observations import Note, Observations
-from sale_botorch.models.outputs.target import Target
 from sale_botorch.results.evaluations import history
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
@@ -269,13 +267,8 @@ class Run:
 
     def _new_algorithm(self) -> Algorithm:
         settings, space = self.settings, self.record.space
-        if (comparison := settings.comparison) is None:
-            learner = Learner(space.cube_dim, settings.config, settings.noise == "infer")
-        else:
-            target = Target(partial(comparison.log_density, space), comparison.axes)
-            learner = OutputLearner(
-                space.cube_dim, settings.config, target=target, allowed=space.cube_mask
-            )
+        infer_noise = settings.noise == "infer"
+        learner = choose_learner(space, settings.config, settings.comparison, infer_noise)
         restarts = Restarts(partial(_draw, space), settings.starts, settings.seed)
         given = settings.seed, self._device, space.cube_mask, restarts, settings.tolerance
         return Algorithm(learner, *given)
