@@ -13,7 +13,7 @@ from sale_botorch.likelihoods.layout import Layout, Outputs
 from sale_botorch.likelihoods.screen import Score, Screen, failure_despite
 from sale_botorch.likelihoods.simulator import read_nuisance
 from sale_botorch.space import Space
-from sale_botorch.space.arrays import read_points
+from sale_botorch.space.arrays import as_array, named_columns, read_points
 from sale_botorch.space.values import STAND_IN, as_log_density
 
 
@@ -74,6 +74,7 @@ class Comparison:
         """
         space = self._space
         absent = dict.fromkeys(self.nuisance, math.nan) | space.fixed
+        given: np.ndarray | None
         try:
             points = torch.from_numpy(read_points(X, space.names, what, absent))
         except ValueError as error:
@@ -82,13 +83,25 @@ class Comparison:
             try:
                 given = read_points(X, [space.names[i] for i in self.simulated], what, space.fixed)
             except ValueError:
-                error.add_note(f"The columns of {list(self.nuisance)} may be left out.")
-                raise error from None
+                if what != "data" or (given := self._of_fewer_nuisances(X)) is None:
+                    error.add_note(f"The columns of {list(self.nuisance)} may be left out.")
+                    raise error from None
             points = space.bounds.new_full((len(given), space.dim), math.nan)
             points[:, self.simulated] = torch.from_numpy(given)
         missing = points.isnan()
         missing[:, self.simulated] = False
         return space.points(torch.where(missing, self._middle, points), what), missing
+
+    def _of_fewer_nuisances(self, X: Any) -> np.ndarray | None:
+        """The simulator's columns of an earlier run's `X`, if it only lacks the last nuisances."""
+        shape = getattr(X, "shape", ())
+        if (
+            len(shape) != 2
+            or named_columns(X)
+            or not self.simulated[-1] < shape[1] < self._space.dim
+        ):
+            return None
+        return as_array(X, "data")[:, self.simulated]
 
     def assess(self, calls: Sequence[tuple[Sequence[float], Outputs]]) -> list[Score]:
         """What becomes of each call, given its point and its outputs.

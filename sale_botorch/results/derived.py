@@ -28,7 +28,10 @@ def rows(derived: Derived) -> list[list[str]]:
     """Their cells in a report's table."""
     names, values, _ = derived.known()
     lines = marginal_table(("",) * len(names), _existing(values)).splitlines()[1:]
-    return [[f"{name} (derived)", *line.split()] for name, line in zip(names, lines, strict=True)]
+    # The last column, the error of a parameter's mean, has no counterpart here.
+    return [
+        [f"{name} (derived)", *line.split(), ""] for name, line in zip(names, lines, strict=True)
+    ]
 
 
 def notes(derived: Derived) -> list[str]:

@@ -57,6 +57,8 @@ def check_fit(
         for name, check in _CHECKS.items():
             if fault := check(misfit if name == "size" else patterns):
                 faults[name].append(which * (len(sets) > 1) + fault)
+    if faults["outliers"] and faults["spread"]:
+        faults["outliers"].append("An uneven spread makes outliers too, so mend that first.")
     found = {
         name: Diagnostic(not said, " ".join(said) or PASSED[name]) for name, said in faults.items()
     }
@@ -83,7 +85,7 @@ def _size(misfit: Misfit) -> str:
     if test.effect > 1 and isinstance(term, Poisson | NegativeBinomial):
         return f"{opening} Try NegativeBinomial, with its dispersion as a parameter."
     if isinstance(term, Binomial):
-        return f"{opening} Check `trials`, and whether they are independent."
+        return f"{opening} Check trials, and whether they are independent."
     suspect = "cov and its units" if _has_cov(term) else "that the data are raw counts"
     return f"{opening} Check {suspect}."
 
@@ -102,7 +104,7 @@ def _correlation(misfit: Misfit) -> str:
     if isinstance(term, ErrorModel) and not _has_cov(term):
         remedies += ['correlation="phi"'] * (not term.has("correlation"))
         smooth = test.effect > 0 and not (term.has("discrepancy") or isinstance(term, StudentT))
-        remedies += ["`discrepancy` if the model has a smooth bias"] * smooth
+        remedies += ["a discrepancy if the model has a smooth bias"] * smooth
     if remedies and "censored" not in term.arguments:
         return f"{opening}. Try {', or '.join(remedies)}."
     if named := [term.inferred[k] for k in ("correlation", "length") if k in term.inferred]:
@@ -124,7 +126,7 @@ def _spread(misfit: Misfit) -> str:
         ratio = _times(by_position.effect)
         return f"The residuals are {ratio} as large in the last third as in the first.{remedy}"
     if free and "relative" in term.inferred:
-        remedy = f" Try LogNormal or `jitter`, or wider bounds for {term.inferred['relative']}."
+        remedy = f" Try LogNormal or a jitter, or wider bounds for {term.inferred['relative']}."
     elif free and by_output.effect > 1 and not isinstance(term, LogNormal):
         remedy = ' Try relative="b", or LogNormal.'
     elif free and by_output.effect < 1 and (isinstance(term, LogNormal) or term.has("relative")):

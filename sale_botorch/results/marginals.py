@@ -13,9 +13,8 @@ EDGE_SDS, EDGE_MASS = 0.25, 0.03
 # Separate modes inflate the sd, so the draws must also reach the bound. Under a density that is
 # positive there, the nearest sixth of that mass lies within a sixth of its distance.
 NEAREST, REACHES = 1 / 6, 0.35
-# A marginal is its prior if their distribution functions stay this close. A Gaussian likelihood
-# does so once its sd is 0.4 of a uniform prior's range.
-SAME_AS_PRIOR = 0.06
+# A marginal is its prior if their distribution functions stay this close.
+SAME_AS_PRIOR = 0.05
 # A marginal is hollow if the middle half of its range holds less than this.
 HOLLOW = 0.1
 # A likelihood levels off towards a bound if the mean distance of the nearest 40% of the mass is
@@ -95,9 +94,9 @@ def _cut(space: Space, column: int, end: int, sd: float) -> str:
     edge, bound = float(space.reach[end, column]), float(space.bounds[end, column])
     if math.isclose(edge, bound, abs_tol=1e-6 * sd):
         return (
-            f"Warning: much of the mass of {name} lies against its {side} bound, {bound:g}, so the "
-            "data bound it on one side only. Unless that is a real limit, the posterior is cut "
-            "off: widen it."
+            f"Warning: much of the mass of {name} lies against its {side} bound, {bound:g}. The "
+            "data bound it on one side only. Unless that bound is a real limit, the posterior is "
+            "cut off: widen it."
         )
     return (
         f"Warning: much of the mass of {name} lies against {edge:g}, the {side} end of the range "

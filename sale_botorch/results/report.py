@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,8 +15,9 @@ from torch import Tensor
 
 from sale_botorch._extras import require
 from sale_botorch.results import summary
+from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.evaluations import Findings
-from sale_botorch.results.report_page import Failure, Picture, page
+from sale_botorch.results.report_page import Answer, Failure, Picture, page
 from sale_botorch.space.values import RETURNED_NAN
 
 if TYPE_CHECKING:
@@ -26,7 +28,12 @@ CAPTIONS = {
     "fit": (
         "Fit to the data",
         "If the model and its errors suit the data, about 19 of 20 points lie in the light band, "
-        "with no pattern.",
+        "with no pattern but the correlation that the likelihood allows for.",
+    ),
+    "information": (
+        "Which data inform which parameter",
+        "Taller bars mark the data that narrow a parameter most. More data like those would help "
+        "most. What a row lacks of 100% comes from the prior.",
     ),
     "corner": (
         "Corner plot",
@@ -60,37 +67,59 @@ class Report:
     table: list[list[str]] = field(default_factory=list)
     figures: dict[str, Callable[[], Figure]] = field(default_factory=dict)
     title: str = TITLE
+    fit: Answer | None = None
 
     def html(self) -> str:
         """The page, with its figures inside it."""
         pictures = [_picture(key, self.figures[key]) for key in CAPTIONS if key in self.figures]
-        verdict = self.converged, self.headline, self.notes
-        return page(self.title, *verdict, self.facts, self.table, pictures, self.failures)
+        # The verdict is the first note, and the list of checks after it with what to do.
+        listed = len(list(takewhile(lambda note: note.startswith("- "), self.notes[1:])))
+        cut = 1 + listed + (listed > 0 and not self.converged)
+        computed = Answer(
+            "Was it computed rightly?", self.converged, self.headline, self.notes[:cut]
+        )
+        answers = [computed] if self.fit is None else [computed, self.fit]
+        rest = self.notes[cut:], self.facts, self.table, pictures, self.failures
+        return page(self.title, answers, *rest)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the page to one file, which needs no network."""
         Path(path).expanduser().write_bytes(self.html().encode(errors="replace"))
 
 
-def report(result: Findings, draws: Tensor, figures: Mapping[str, Callable[[], Figure]]) -> Report:
+def report(
+    result: Findings,
+    draws: Tensor,
+    assessment: Assessment,
+    figures: Mapping[str, Callable[[], Figure]],
+) -> Report:
     """The report of a result, given `n x d` draws and a maker for each figure of `CAPTIONS`."""
-    failed = result.Y.squeeze(-1).isnan().tolist()
     failures = [
-        failure(number, zip(result.names, x, strict=True), row["failure"])
-        for number, (x, row) in enumerate(zip(result.X.tolist(), result.history, strict=True), 1)
-        if failed[number - 1]
+        failure(row + 1, zip(result.names, result.X[row].tolist(), strict=True), cause)
+        for row, cause in summary.failed_calls(result).items()
     ]
     estimate = result.tv_estimate
     facts = {
-        "Calls": f"{len(failed):,}",
+        "Calls": f"{len(result.X):,}",
         "Failed": f"{len(failures):,}",
         "Estimated error (TV)": f"{estimate:.2g}" if math.isfinite(estimate) else "unknown",
         "Log evidence": summary.with_error(result.log_evidence, result.log_evidence_sd).replace(
             "+/-", "±"
         ),
     }
-    notes, table = summary.notes(result, draws), summary.marginal_rows(result, draws)
-    return Report(result.converged, _headline(result), notes, facts, failures, table, dict(figures))
+    notes, table = summary.notes(result, draws, assessment), summary.marginal_rows(result, draws)
+    notes += [assessment.volume] * bool(assessment.volume)
+    fit = _fit(result, assessment)
+    headline = _headline(result, fit is not None and fit.good is False)
+    return Report(result.converged, headline, notes, facts, failures, table, dict(figures), fit=fit)
+
+
+def _fit(result: Findings, assessment: Assessment) -> Answer | None:
+    if not (notes := summary.fit_notes(result, assessment)):
+        return None
+    checks = assessment.fit_checks.values()
+    good = all(check.passed for check in checks) if checks else None
+    return Answer("Does the model fit the data?", good, notes[0], notes[1:])
 
 
 def failure(number: int, point: Iterable[tuple[str, float]], cause: str | None) -> Failure:
@@ -98,7 +127,9 @@ def failure(number: int, point: Iterable[tuple[str, float]], cause: str | None) 
     return Failure(f"Call {number}", values, cause or RETURNED_NAN)
 
 
-def _headline(result: Findings) -> str:
+def _headline(result: Findings, misfit: bool) -> str:
+    if result.converged and misfit:
+        return "The run converged, but to the posterior of a model that does not fit."
     if result.converged:
         share = max(1, round(100 * result.tv_estimate))
         return f"The run converged: its probabilities should be right to about {share} in 100."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import html
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 # A run may have thousands of failures, and the first tell as much as all.
@@ -22,6 +23,9 @@ p { margin: .4rem 0; }
 .faint { color: var(--faint); font-size: .9rem; }
 .verdict { border-left: .35rem solid var(--tone); background: var(--tint); padding: .7rem 1rem; }
 .verdict.good { --tone: #00694d; --tint: #e9f7f1; }
+.verdict.unknown { --tone: var(--faint); --tint: #f4f5f7; }
+.verdict + .verdict { margin-top: .7rem; }
+.verdict ul { margin: .4rem 0; padding-left: 1.2rem; }
 .verdict strong { color: var(--tone); font-size: 1.15rem; }
 dl { display: flex; flex-wrap: wrap; gap: .6rem 2rem; margin: 1rem 0; }
 dt { color: var(--faint); font-size: .85rem; }
@@ -38,6 +42,15 @@ pre { margin: .3rem 0; padding: .5rem; background: #f4f5f7; font-size: .8rem;
 @media (max-width: 30rem) { table { font-size: .78rem; } th, td { padding-left: .5rem; } }
 @media print { section, .failure { break-inside: avoid; } }
 """
+
+
+class Answer(NamedTuple):
+    """A question at the top of the page. `good` is None if it could not be answered."""
+
+    question: str
+    good: bool | None
+    headline: str
+    notes: Sequence[str]
 
 
 class Failure(NamedTuple):
@@ -60,16 +73,14 @@ class Picture(NamedTuple):
 
 def page(
     title: str,
-    converged: bool,
-    headline: str,
+    answers: Sequence[Answer],
     notes: Sequence[str],
     facts: dict[str, str],
     table: Sequence[Sequence[str]],
     pictures: Sequence[Picture],
     failures: Sequence[Failure],
 ) -> str:
-    """The whole page. Every string is shown as text. The first of `notes` is the verdict."""
-    verdict = _tag("p", headline, inner="strong") + "".join(_tag("p", note) for note in notes[:1])
+    """The whole page. Every string is shown as text."""
     figures = (f"<div>{_tag('dt', name)}{_tag('dd', text)}</div>" for name, text in facts.items())
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -77,15 +88,24 @@ def page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"{_tag('title', title)}\n<style>{STYLE}</style>\n</head>\n<body>\n<main>",
         _tag("h1", title),
-        f'<div class="verdict{" good" * converged}">{verdict}</div>',
+        *(_answer(answer, len(answers) > 1) for answer in answers),
         f"<dl>{''.join(figures)}</dl>",
-        *(_tag("p", note) for note in notes[1:]),
+        *(_tag("p", note) for note in notes),
         _table(table) if table else "",
         *map(_picture, pictures),
         _failures(failures),
         "</main>\n</body>\n</html>\n",
     ]
     return "\n".join(parts)
+
+
+def _answer(answer: Answer, ask: bool) -> str:
+    tone = {True: " good", False: "", None: " unknown"}[answer.good]
+    parts = [_faint(answer.question) * ask, _tag("p", answer.headline, inner="strong")]
+    for listed, notes in groupby(answer.notes, lambda note: note.startswith("- ")):
+        text = "".join(_tag("li", note[2:]) if listed else _tag("p", note) for note in notes)
+        parts.append(f"<ul>{text}</ul>" if listed else text)
+    return f'<div class="verdict{tone}">{"".join(parts)}</div>'
 
 
 def _tag(name: str, text: str, attributes: str = "", inner: str = "") -> str:

@@ -19,6 +19,7 @@ from sale_botorch.diagnostics.audit import DEFAULT_TOLERANCE
 from sale_botorch.diagnostics.posterior import SurrogatePosterior
 from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.results import derived, exports, fit, plots, summary, validation
+from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.evaluations import Findings, Mode, history_row, training_data
 from sale_botorch.results.predictions import Derived, Prediction, Predictor
 from sale_botorch.results.report import Report, report
@@ -132,6 +133,20 @@ class Result:
         """The checks of the computation by name, each with `passed` and `message`."""
         findings = self._posterior.verdict(self._tolerance).findings
         return {name: Diagnostic(bool(f.passed), f.message) for name, f in findings.items()}
+
+    @property
+    def fit_checks(self) -> dict[str, Diagnostic]:
+        """The checks of the model against the data, which do not change `converged`.
+
+        They are `"size"`, `"correlation"`, `"spread"` and `"outliers"` of the residuals. There are
+        none unless a built-in likelihood holds the data.
+        """
+        return dict(self._assessment.fit_checks)
+
+    @property
+    def contraction(self) -> dict[str, float]:
+        """By name, each free parameter's posterior sd over its prior sd, on its modelled scale."""
+        return dict(self._assessment.contraction)
 
     @property
     def mean_error(self) -> dict[str, float]:
@@ -248,8 +263,8 @@ class Result:
         return Prediction(predictor.layout.unflatten(mean), predictor.layout.unflatten(sd))
 
     def summary(self) -> str:
-        """Mean, sd and quantiles by name, the evidence, failures and the verdict, as text."""
-        text = summary.describe(self._findings, self._draws(DRAWS))
+        """Mean, sd and quantiles by name, the evidence, failures, the verdict and the fit."""
+        text = summary.describe(self._findings, self._draws(DRAWS), self._assessment)
         return f"{text}\n\n{derived.describe(self._derived)}" if self._derived.names else text
 
     def report(self) -> Report:
@@ -257,7 +272,9 @@ class Result:
         figures: dict[str, Any] = {"corner": self.plot_corner, "progress": self.plot_progress}
         if self._predictor is not None and self._predictor.comparison is not None:
             figures["fit"] = self.plot_fit
-        page = report(self._findings, self._draws(DRAWS), figures)
+        if self._assessment.sets:
+            figures["information"] = self.plot_information
+        page = report(self._findings, self._draws(DRAWS), self._assessment, figures)
         page.table += derived.rows(self._derived)
         page.notes += derived.notes(self._derived)
         return page
@@ -342,9 +359,18 @@ class Result:
         rng = np.random.default_rng(draw_seed(seeded(self._seed, "fit")))
         return plots.fit(fit.predictive_series(predictor, draws, x, observed, rng))
 
+    def plot_information(self, x: Any = None) -> Figure:
+        """Which data inform which parameter. `x` gives their positions, as in `plot_fit`."""
+        return self._assessment.plot_information(x)
+
     def to_arviz(self, n: int = DRAWS) -> Any:
-        """`n` draws as ArviZ data, with a variable per parameter and derived quantity."""
-        return exports.to_arviz(*self._exported(n))
+        """`n` draws as ArviZ data, with a variable per parameter and derived quantity.
+
+        A built-in likelihood adds `observed_data`, `posterior_predictive` and `log_likelihood`.
+        """
+        findings, draws = self._exported(n)
+        data = self._assessment.pointwise(draws[:, : len(self.names)])
+        return exports.to_arviz(findings, draws, data)
 
     def to_getdist(self, n: int = DRAWS) -> Any:
         """`n` draws as a `getdist.MCSamples`, with the bounds as its ranges."""
@@ -394,6 +420,10 @@ class Result:
     @cached_property
     def _default_draws(self) -> Tensor:
         return self.sample(DRAWS, generator=seeded(self._seed, "report"))
+
+    @cached_property
+    def _assessment(self) -> Assessment:
+        return Assessment(self._space, self._default_draws, self._predictor, self._seed)
 
     @cached_property
     def _derived(self) -> Derived:

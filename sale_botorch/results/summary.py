@@ -6,7 +6,9 @@ import unicodedata
 
 from torch import Tensor
 
+from sale_botorch.likelihoods.layout import EARLIER_CALL
 from sale_botorch.results.advice import verdict
+from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.evaluations import Findings
 from sale_botorch.results.failures import failure_counts
 from sale_botorch.results.hints import hints
@@ -18,26 +20,61 @@ QUANTILES = (0.025, 0.5, 0.975)
 _HEADER = ["", "mean", "sd", *(f"{100 * level:g}%" for level in QUANTILES)]
 
 UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
+REUSE = "Another likelihood can reuse every call. Give its run data=(result.X, result.outputs)."
 
 
-def describe(result: Findings, draws: Tensor) -> str:
+def describe(result: Findings, draws: Tensor, assessment: Assessment) -> str:
     """The text of `Result.summary`, from `n x d` posterior draws."""
     evidence = with_error(result.log_evidence, result.log_evidence_sd)
-    return "\n\n".join(
-        [
-            _aligned(marginal_rows(result, draws)),
-            "\n".join([f"Log evidence: {evidence}", *_evaluation_counts(result)]),
-            "\n".join(wrap(note) for note in notes(result, draws)),
+    volume = [wrap(assessment.volume)] * bool(assessment.volume)
+    blocks = [
+        [_aligned(marginal_rows(result, draws))],
+        [f"Log evidence: {evidence}", *volume, *_evaluation_counts(result)],
+        [*map(wrap, notes(result, draws, assessment))],
+        [*map(wrap, fit_notes(result, assessment))],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def fit_notes(result: Findings, assessment: Assessment) -> list[str]:
+    """Whether the model fits the data, as paragraphs. There are none for a plain log density."""
+    checks = assessment.fit_checks
+    unchecked = ["The fit of a likelihood of your own is not checked."] * assessment.unchecked
+    if not (
+        failed := [
+            f"- {name}: {check.message}" for name, check in checks.items() if not check.passed
         ]
-    )
+    ):
+        passed = f"The model fits the data: the residuals pass every check ({', '.join(checks)})."
+        return [passed] * bool(checks) + unchecked
+    opening = "The model does NOT fit the data, so the intervals and the evidence may mislead."
+    if not result.converged:
+        opening += " The run may also not have found the best fit yet."
+    return [opening, *failed, REUSE, *unchecked]
 
 
-def notes(result: Findings, draws: Tensor) -> list[str]:
+def failed_calls(result: Findings) -> dict[int, str]:
+    """The cause of each failed call, by its row."""
+    rows = enumerate(zip(result.history, result.Y.squeeze(-1).isnan().tolist(), strict=True))
+    causes = {index: row["failure"] or RETURNED_NAN for index, (row, failed) in rows if failed}
+    return {index: cause for index, cause in causes.items() if not cause.startswith(EARLIER_CALL)}
+
+
+def notes(result: Findings, draws: Tensor, assessment: Assessment) -> list[str]:
     """The verdict, then what is probably wrong, as paragraphs."""
     space, values = result.space, as_log_density(result.Y).squeeze(-1)
     given = [f"Warning: {note}" for note in (*space.hints, *result.notes)]
-    found = hints(space, result.X, values, draws[:, : space.dim], result.noise_sd)
-    return [*verdict(result), *describe_modes(result), *given, *found, UNSEEN_MODES]
+    found = hints(
+        space, result.X, values, draws[:, : space.dim], result.noise_sd, assessment.bounds
+    )
+    return [
+        *verdict(result),
+        *describe_modes(result),
+        *given,
+        *found,
+        *assessment.combinations,
+        UNSEEN_MODES,
+    ]
 
 
 def wrap(text: str) -> str:
@@ -116,14 +153,12 @@ def describe_modes(result: Findings) -> list[str]:
 
 def _evaluation_counts(result: Findings) -> list[str]:
     values = as_log_density(result.Y).squeeze(-1)
-    causes = [
-        row["failure"] or RETURNED_NAN
-        for row, failed in zip(result.history, values.isnan(), strict=True)
-        if failed
-    ]
+    causes = list(failed_calls(result).values())
     line = f"Evaluations: {len(values)}"
     if zeros := int(values.isneginf().sum()):
         line += f", {zeros} with zero density"
+    if earlier := int(values.isnan().sum()) - len(causes):
+        line += f", {earlier} from before a data set was added"
     if causes:
         line += f", {len(causes)} failed:"
     return [line, *failure_counts(causes)]

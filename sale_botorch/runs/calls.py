@@ -57,8 +57,8 @@ def scored(comparison: Comparison, evaluations: list[Evaluation]) -> list[Evalua
 
     def judged(evaluation: Evaluation) -> Evaluation:
         value, failure = next(scores)
-        outputs = None if failure else evaluation.outputs
-        return replace(evaluation, value=value, failure=failure, outputs=outputs)
+        # A failed call keeps its outputs, which serve once the datum is marked as missing.
+        return replace(evaluation, value=value, failure=failure)
 
     return [judged(e) if e.outputs else e for e in evaluations]
 

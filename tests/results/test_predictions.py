@@ -68,7 +68,7 @@ def test_scalars_that_no_likelihood_reads_are_reported_by_name(learned, batched)
     assert float(row.split()[1]) == pytest.approx(table["product"].mean(), abs=0.002)
     assert float(row.split()[-1]) < 0.01
     page = learned.report()
-    assert page.table[3] == ["product (derived)", *row.split()[1:-1]] and "fit" in page.figures
+    assert page.table[3] == ["product (derived)", *row.split()[1:-1], ""] and "fit" in page.figures
     assert f"{row.split()[-1]} in product" in page.notes[-1]
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from sale_botorch.results.hints import bound_warnings
+from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.result import Result
 from sale_botorch.results.summary import marginal_table
 from sale_botorch.space import Space
@@ -76,7 +76,7 @@ def test_the_verdict_says_why_not(gaussian, stop_reason, tolerance, words):
 def test_a_cut_off_parameter_is_told_from_a_flat_one(awkward):
     text = one_line(awkward.summary())
     assert "mass of Ω lies against its lower bound, 0." in text
-    assert "draw is about flat from -1 to 1" in text
+    assert "draw is unconstrained, and about flat from -1 to 1" in text
     assert text.count("Warning") == 1 and text.count("Note") == 1
 
 
@@ -85,7 +85,7 @@ def test_a_cut_off_parameter_is_told_from_a_flat_one(awkward):
     [
         (stats.truncnorm(-3, 3, 500.5, 166.5), (), []),
         (stats.truncnorm(-np.inf, 0.5, 999.99, 0.02), (), ["upper bound"]),
-        (stats.truncnorm(-1.4, 1.4, 500.5, 356.7), (), ["lower bound", "upper bound"]),
+        (stats.truncnorm(-1.4, 1.4, 500.5, 356.7), (), ["neither end"]),
         (stats.loguniform(1, 1000), ["x"], ["flat"]),
         (stats.uniform(1, 999), ["x"], ["flat"]),
         (stats.lognorm(1, scale=30), ["x"], []),
@@ -93,7 +93,7 @@ def test_a_cut_off_parameter_is_told_from_a_flat_one(awkward):
 )
 def test_bound_warnings(law, log_scale, expected):
     draws = torch.tensor(law.rvs((4000, 1), random_state=0)).clamp(1, 1000)
-    notes = bound_warnings(Space({"x": (1, 1000)}, log_scale=log_scale), draws)
+    notes = Assessment(Space({"x": (1, 1000)}, log_scale=log_scale), draws, None, 0).bounds
     assert all(words in note for words, note in zip(expected, notes, strict=True))
 
 

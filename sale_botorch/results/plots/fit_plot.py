@@ -20,7 +20,7 @@ LEVELS = (0.025, 0.5, 0.975)
 LOG_SPAN = 1e3
 # With fewer points than this, a line between them would suggest a curve that is not there.
 FEWEST_FOR_CURVE = 4
-STRIP_POINTS = 58
+STRIP_POINTS = 66
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,8 @@ def _draw(ax: Axes, series: Series) -> None:
             strip.axhline(0, color=GREY, linewidth=0.6)
             strip.plot(x, _in_band_widths(observed, predictive), **dots)
             strip.tick_params(labelbottom=False)
-            strip.set_ylabel("residual", fontsize=9)
+            # A label beside it would need room too, so the name goes above.
+            strip.set_title("residuals", loc="left", fontsize=9, pad=2)
     values = np.concatenate(shown)
     if np.nanmin(values) > 0 and np.nanmax(values) > LOG_SPAN * np.nanmin(values):
         ax.set_yscale("log")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# More data than this in a panel are summed in as many bins.
+# More data than this in a panel are summed in groups.
 MOST_BARS = 120
 MOST_PANELS, MOST_ROWS = 6, 30
 
@@ -45,19 +45,18 @@ def information(names: Sequence[str], panels: Sequence[Panel]) -> Figure:
         row[0].set_ylabel(name, rotation=0, ha="right", va="center", parse_math=False, usetex=False)
         # Room for the totals, and a floor so that noise is not drawn as information.
         row[0].set_ylim(0, max(1.3 * row[0].get_ylim()[1], 1 / MOST_BARS))
-    figure.supylabel("share of the parameter's precision", fontsize=10)
+    figure.supylabel("share of precision", fontsize=10)
     return figure
 
 
 def _bars(ax: Axes, x: np.ndarray, shares: np.ndarray) -> None:
     total = f"{shares.sum():.0%} in all"
     places, index = np.unique(x, return_inverse=True)
-    if len(places) > MOST_BARS:
-        heights, edges = np.histogram(x, MOST_BARS, weights=shares)
-        ax.stairs(heights, edges, fill=True, color=BLUE)
-    else:
-        width = float(np.clip(200 / len(places), 1.5, 10))
-        ax.vlines(places, 0, np.bincount(index, shares), color=BLUE, linewidth=width)
+    # Equal numbers of data in each bar, since equal widths would beat against their spacing.
+    group = np.arange(len(places)) // -(-len(places) // MOST_BARS)
+    centres = np.bincount(group, places) / np.bincount(group)
+    width = float(np.clip(250 / len(centres), 1.5, 10))
+    ax.vlines(centres, 0, np.bincount(group[index], shares), color=BLUE, linewidth=width)
     ax.text(1, 1, total, transform=ax.transAxes, ha="right", va="top", color=GREY, fontsize=9)
     ax.spines[["top", "right"]].set_visible(False)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
