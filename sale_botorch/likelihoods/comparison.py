@@ -94,7 +94,7 @@ class Comparison:
 
     def _of_fewer_nuisances(self, X: Any) -> np.ndarray | None:
         """The simulator's columns of an earlier run's `X`, if it only lacks the last nuisances."""
-        shape = getattr(X, "shape", ())
+        shape: Any = getattr(X, "shape", ())
         if (
             len(shape) != 2
             or named_columns(X)

@@ -43,6 +43,10 @@ class Assessment:
         return [] if self._predictor is None else self._predictor.sets
 
     @property
+    def of_simulator(self) -> bool:
+        return self._predictor is not None and self._predictor.comparison is not None
+
+    @property
     def unchecked(self) -> bool:
         """Whether there is a simulator's likelihood whose data are not known."""
         comparison = None if self._predictor is None else self._predictor.comparison
@@ -50,11 +54,13 @@ class Assessment:
 
     @cached_property
     def fit_checks(self) -> dict[str, Diagnostic]:
-        if not self.sets:
+        if self._predictor is None or not self.sets:
             return {}
         with one_thread():
-            F, X = self._outputs(CHECK_DRAWS, CHECK_NUMBERS, FEWEST_DRAWS)
-            return check_fit(self.sets, F, X, self._rng("fit checks"))
+            X = self._first_draws(CHECK_DRAWS, CHECK_NUMBERS, FEWEST_DRAWS)
+            return check_fit(
+                self.sets, self._predictor.for_residuals(X), X, self._rng("fit checks")
+            )
 
     @cached_property
     def contraction(self) -> dict[str, float]:
@@ -93,7 +99,8 @@ class Assessment:
         names = [space.names[space.free[axis]] for axis in axes]
         contractions = np.array([self.contraction[name] for name in names])
         with one_thread():
-            F, X = self._outputs(len(self._draws), fit.MOST_NUMBERS, fit.FEWEST_DRAWS)
+            X = self._first_draws(len(self._draws), fit.MOST_NUMBERS, fit.FEWEST_DRAWS)
+            F = self._predictor.at_draws(X)
             shares = information.shares(self.sets, F, X, space.to_unit(X)[:, axes], contractions)
         return plots.information(names, fit.information_panels(self.sets, shares, x))
 
@@ -101,10 +108,9 @@ class Assessment:
     def _prior(self) -> Tensor:
         return information.prior_draws(self._space, self._draws, self._rng("prior"))
 
-    def _outputs(self, most: int, numbers: int, fewest: int) -> tuple[Tensor, Tensor]:
+    def _first_draws(self, most: int, numbers: int, fewest: int) -> Tensor:
         assert self._predictor is not None
-        X = self._draws[: min(most, max(numbers // self._predictor.layout.size, fewest))]
-        return self._predictor.at_draws(X), X
+        return self._draws[: min(most, max(numbers // self._predictor.layout.size, fewest))]
 
     def _rng(self, stream: str) -> np.random.Generator:
         return np.random.default_rng(draw_seed(seeded(self._seed, stream)))

@@ -10,8 +10,10 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from sale_botorch.diagnostics import Diagnostic
+from sale_botorch.likelihoods.layout import EARLIER_CALL
 from sale_botorch.loop.record import Evaluation
 from sale_botorch.space import Space
+from sale_botorch.space.values import RETURNED_NAN
 
 # For calls that were stored before format 3, which have no purpose of their own.
 _PURPOSE_OF_BRANCH = {"bo": "search", "ur": "refine"}
@@ -47,6 +49,13 @@ class Findings(NamedTuple):
     mean_error: Mapping[str, float] = MappingProxyType({})
     modes: tuple[Mode, ...] = ()
     noise_sd: float = 0.0
+
+
+def failed_calls(result: Findings) -> dict[int, str]:
+    """The cause of each failed call, by its row."""
+    rows = enumerate(zip(result.history, result.Y.squeeze(-1).isnan().tolist(), strict=True))
+    causes = {index: row["failure"] or RETURNED_NAN for index, (row, failed) in rows if failed}
+    return {index: cause for index, cause in causes.items() if not cause.startswith(EARLIER_CALL)}
 
 
 def history_row(branch: str, **known: Any) -> dict[str, Any]:

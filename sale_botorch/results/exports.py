@@ -33,7 +33,7 @@ def to_arviz(result: Findings, draws: Tensor, data: Sequence[Pointwise] = ()) ->
     keys = _for_netcdf(tuple(part.name for part in data), names)
     groups = {"posterior": dict(zip(names, map(_in_chains, draws.T.numpy()), strict=True))}
     dims = {key: [f"{key}_index"] for key in keys}
-    coords = {f"{key}_index": part.index for key, part in zip(keys, data, strict=True)}
+    coords = {f"{key}_index": part.places for key, part in zip(keys, data, strict=True)}
     if data:
         sets = dict(zip(keys, data, strict=True))
         groups["observed_data"] = {key: part.observed for key, part in sets.items()}
@@ -45,7 +45,7 @@ def to_arviz(result: Findings, draws: Tensor, data: Sequence[Pointwise] = ()) ->
         if len(keys) > 1:
             dims[joint] = [f"{joint}_index"]
             coords[f"{joint}_index"] = np.array(
-                [f"{key}[{i}]" for key, part in sets.items() for i in part.index]
+                [f"{key}[{i}]" for key, part in sets.items() for i in part.places]
             )
     axes = {"coords": coords, "dims": dims}
     if arviz.__version__.startswith("0."):

@@ -43,13 +43,13 @@ def predictive_series(
         predictive = np.full((len(LEVELS), outputs.shape[-1]), np.nan)
         predictive[:, term.present] = np.quantile(new, LEVELS, axis=0)
         model = np.quantile(term.centre(outputs).numpy(), LEVELS, axis=0)
-        data = term.observed.ravel(), predictive
+        shown = term.observed.ravel(), predictive
         found += _curves(
             _name(term),
             _shape(term),
             _for_output(x, term.key, "x", term),
             model,
-            *data,
+            *shown,
             labels=term.labels,
         )
     others = [key for key in layout.keys if key not in {term.key for term in sets}]

@@ -145,7 +145,7 @@ def _outliers(misfit: Misfit) -> str:
     if not len(found):
         return ""
     values, places = term.observed.ravel()[term.present], []
-    for datum in sorted(found, key=lambda i: -abs(typical[i]))[:OUTLIERS_NAMED]:
+    for datum in sorted(found.tolist(), key=lambda i: -abs(typical[i]))[:OUTLIERS_NAMED]:
         at = f" at {term.series.at[datum]:g}" * ("at" in term.arguments)
         side = "above" if typical[datum] > 0 else "below"
         label = "index " * (not term.labels or not any(term.labels)) + term.name(datum)

@@ -1,7 +1,5 @@
 """What is probably wrong with a problem, from its evaluations and its posterior draws."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -15,29 +13,32 @@ _SLOPING = 1.18
 _MISFIT_RANGE, _CLEAR_RISE = 50.0, 5.0
 
 
-def hints(
-    space: Space, X: Tensor, values: Tensor, draws: Tensor, noise_sd: float, bounds: Sequence[str]
-) -> list[str]:
-    """A paragraph for each likely fault, given `n` evaluations and `s x d` draws.
+def noise_warning(noise_sd: float, of_simulator: bool) -> list[str]:
+    """A paragraph if values scatter by `noise_sd` although the function was said to be exact."""
+    if not noise_sd > 0:
+        return []
+    if of_simulator:
+        return [
+            "Warning: calls at nearly the same point gave different outputs. Fix the simulator's "
+            "seed, or tighten its solver's tolerance."
+        ]
+    return [
+        "Warning: the function seems to have noise that was not declared. Calls at nearly the "
+        f"same point gave values that scatter by about {noise_sd:.1g}. Pass "
+        'noise="infer", or its sd if you know it, or fix the seed of your simulation.'
+    ]
 
-    The notes on `bounds` come last, unless a reversed sign explains them.
-    """
-    found = []
-    if noise_sd > 0:
-        found.append(
-            "Warning: the function seems to have noise that was not declared. Calls at nearly the "
-            f"same point gave values that scatter by about {noise_sd:.1g}. Pass "
-            'noise="infer", or its sd if you know it, or fix the seed of your simulation.'
-        )
+
+def hints(space: Space, X: Tensor, values: Tensor, draws: Tensor, bounds: list[str]) -> list[str]:
+    """The notes on `bounds`, unless a reversed sign explains the `n` calls and `s x d` draws."""
     finite = values.isfinite()
     if sign_is_reversed(space.to_unit(X[finite]), values[finite], space.to_unit(draws)):
         return [
-            *found,
             "Warning: the sign may be the wrong way round. The mass is pressed against the bounds, "
             "and the values look like a misfit. If the function returns a chi-squared, a loss or "
             "a negative log likelihood, negate it (and halve a chi-squared).",
         ]
-    return [*found, *bounds]
+    return bounds
 
 
 def sign_is_reversed(U: Tensor, y: Tensor, draws: Tensor) -> bool:

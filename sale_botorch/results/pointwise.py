@@ -17,14 +17,14 @@ class Pointwise(NamedTuple):
 
     Attributes:
         name: That of its output.
-        index: The places, in the flattened data, of the `k` that are present.
+        places: The places, in the flattened data, of the `k` that are present.
         observed: Their values.
         new: `n x k` draws from the posterior predictive.
         log_likelihood: `n x k` terms that sum to the log likelihood.
     """
 
     name: str
-    index: np.ndarray
+    places: np.ndarray
     observed: np.ndarray
     new: np.ndarray
     log_likelihood: np.ndarray

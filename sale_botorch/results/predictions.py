@@ -15,6 +15,7 @@ from sale_botorch.likelihoods.dataset import DataSet
 from sale_botorch.likelihoods.fills import are_values
 from sale_botorch.likelihoods.layout import Key, Layout, Outputs, gather
 from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.outputs.model import OutputGP
 from sale_botorch.space import Space
@@ -140,6 +141,22 @@ class Predictor:
         refused = ~self.comparison.likelihood.forward(F.nan_to_num(), X).isfinite()
         F[refused] = F[refused].clamp(*torch.from_numpy(self._rows[self._usable]).aminmax(dim=0))
         return F
+
+    def for_residuals(self, X: Tensor) -> Tensor:
+        """`at_draws`, or the best call's outputs in every row if the emulator is far worse.
+
+        An emulator's own error looks like misfit. It can be large where a GP of the log density has
+        taken its place, or where the run has not converged.
+        """
+        assert self.comparison is not None
+        F, space, calls = self.at_draws(X), self._space, torch.from_numpy(self._rows[self._usable])
+        U, points = space.to_unit(X), space.to_unit(self._X[torch.from_numpy(self._usable)])
+        # A call's own nuisance values may be arbitrary.
+        nuisance = [axis for axis in range(space.cube_dim) if axis not in self._axes]
+        points[:, nuisance] = U[:, nuisance].median(0).values
+        best, row = self.comparison.log_density(space, calls, points).max(0)
+        typical = self.comparison.log_density(space, F.nan_to_num(), U).median()
+        return calls[row].expand_as(F) if best - typical > high_depth(space.cube_dim) else F
 
     def derived(self, X: Tensor) -> Derived:
         """The scalar outputs that no likelihood reads, at `n x d` draws."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from sale_botorch._extras import require
 from sale_botorch.results import summary
 from sale_botorch.results.assessment import Assessment
-from sale_botorch.results.evaluations import Findings
+from sale_botorch.results.evaluations import Findings, failed_calls
 from sale_botorch.results.report_page import Answer, Failure, Picture, page
 from sale_botorch.space.values import RETURNED_NAN
 
@@ -43,7 +43,7 @@ CAPTIONS = {
     "progress": (
         "Progress",
         "Calls first seek the best fit, then refine the posterior around it until the estimated "
-        "error is below the tolerance.",
+        "error is below the tolerance, and then check it.",
     ),
 }
 # Twice the 96 CSS pixels of an inch keeps a figure sharp, up to this many pixels across.
@@ -96,7 +96,7 @@ def report(
     """The report of a result, given `n x d` draws and a maker for each figure of `CAPTIONS`."""
     failures = [
         failure(row + 1, zip(result.names, result.X[row].tolist(), strict=True), cause)
-        for row, cause in summary.failed_calls(result).items()
+        for row, cause in failed_calls(result).items()
     ]
     estimate = result.tv_estimate
     facts = {

@@ -344,7 +344,7 @@ class Result:
         return plots.corner(self.X, self._space, draws, truth, reference, evaluations)
 
     def plot_progress(self) -> Figure:
-        """Values by branch, the best value, the BO probability and the estimated error."""
+        """Values by purpose, the best value, the BO probability and the estimated error."""
         return plots.progress(self._findings)
 
     def plot_fit(self, x: Any = None, *, observed: Any = None) -> Figure:

@@ -6,14 +6,13 @@ import unicodedata
 
 from torch import Tensor
 
-from sale_botorch.likelihoods.layout import EARLIER_CALL
 from sale_botorch.results.advice import verdict
 from sale_botorch.results.assessment import Assessment
-from sale_botorch.results.evaluations import Findings
+from sale_botorch.results.evaluations import Findings, failed_calls
 from sale_botorch.results.failures import failure_counts
-from sale_botorch.results.hints import hints
+from sale_botorch.results.hints import hints, noise_warning
 from sale_botorch.space.circular import mean_and_sd
-from sale_botorch.space.values import RETURNED_NAN, as_log_density
+from sale_botorch.space.values import as_log_density
 
 WIDTH = 88
 QUANTILES = (0.025, 0.5, 0.975)
@@ -53,24 +52,17 @@ def fit_notes(result: Findings, assessment: Assessment) -> list[str]:
     return [opening, *failed, REUSE, *unchecked]
 
 
-def failed_calls(result: Findings) -> dict[int, str]:
-    """The cause of each failed call, by its row."""
-    rows = enumerate(zip(result.history, result.Y.squeeze(-1).isnan().tolist(), strict=True))
-    causes = {index: row["failure"] or RETURNED_NAN for index, (row, failed) in rows if failed}
-    return {index: cause for index, cause in causes.items() if not cause.startswith(EARLIER_CALL)}
-
-
 def notes(result: Findings, draws: Tensor, assessment: Assessment) -> list[str]:
     """The verdict, then what is probably wrong, as paragraphs."""
     space, values = result.space, as_log_density(result.Y).squeeze(-1)
     given = [f"Warning: {note}" for note in (*space.hints, *result.notes)]
-    found = hints(
-        space, result.X, values, draws[:, : space.dim], result.noise_sd, assessment.bounds
-    )
+    noise = noise_warning(result.noise_sd, assessment.of_simulator)
+    found = hints(space, result.X, values, draws[:, : space.dim], assessment.bounds)
     return [
         *verdict(result),
         *describe_modes(result),
         *given,
+        *noise,
         *found,
         *assessment.combinations,
         UNSEEN_MODES,
@@ -79,7 +71,10 @@ def notes(result: Findings, draws: Tensor, assessment: Assessment) -> list[str]:
 
 def wrap(text: str) -> str:
     """A paragraph at the width of a summary."""
-    return textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False)
+    indent = "  " * text.startswith("- ")
+    return textwrap.fill(
+        text, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def with_error(value: float, sd: float) -> str:

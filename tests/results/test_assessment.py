@@ -13,6 +13,7 @@ from scipy import stats
 
 import sale_botorch as sale
 from sale_botorch.likelihoods import Batched, Gaussian, LogNormal, NegativeBinomial, StudentT
+from sale_botorch.results.predictions import Predictor
 from tests.linear_model import BASIS, BOX, OBSERVED, SD, exact, line
 
 matplotlib.use("Agg")
@@ -93,6 +94,12 @@ def test_the_summary_and_the_report_keep_the_two_questions_apart(misfit, fitting
         report.figures.clear()
         boxes = re.findall(r'class="verdict( good|)"><p class="faint">(.*?)<', report.html())
         assert boxes[1:] == [(tone, "Does the model fit the data?")]
+
+
+def test_an_emulators_own_error_is_not_taken_for_misfit(monkeypatch):
+    monkeypatch.setattr(Predictor, "at_draws", lambda self, X: X @ torch.tensor(BASIS.T) + 1)
+    checks = linear(Gaussian(OBSERVED, 1.5 * SD)).result().fit_checks
+    assert [check.passed for check in checks.values()] == [True] * 4
 
 
 def test_a_likelihood_of_ones_own_has_no_fit_checks():

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from sale_botorch.results.assessment import Assessment
+from sale_botorch.results.hints import noise_warning
 from sale_botorch.results.result import Result
 from sale_botorch.results.summary import marginal_table
 from sale_botorch.space import Space
@@ -95,6 +96,10 @@ def test_bound_warnings(law, log_scale, expected):
     draws = torch.tensor(law.rvs((4000, 1), random_state=0)).clamp(1, 1000)
     notes = Assessment(Space({"x": (1, 1000)}, log_scale=log_scale), draws, None, 0).bounds
     assert all(words in note for words, note in zip(expected, notes, strict=True))
+
+
+def test_a_simulator_is_not_told_to_pass_noise():
+    assert "noise=" in noise_warning(1.0, False)[0] and "noise=" not in noise_warning(1.0, True)[0]
 
 
 def test_a_notebook_shows_the_summary_as_text(gaussian):

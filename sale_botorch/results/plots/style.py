@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which survives colour blindness.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"
+PURPLE = "#CC79A7"
 
 
 def new_figure(width: float, height: float) -> Figure:
