@@ -25,8 +25,8 @@ REWRITES = [
     ),
     (r"Run again with a larger budget", "Raise budget in [run], and run again"),
     (
-        r"Evaluate more points, then take the result again",
-        "If no job is running, `sale run` goes on",
+        r"The run is still going\. Evaluate more points, then take the result again",
+        "The run has not ended. If no job is running, `sale run` goes on",
     ),
     (r"Run infer with it on the same folder", "Use `sale run`"),
     (

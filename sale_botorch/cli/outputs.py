@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import json
-import math
 import os
 import re
 from collections.abc import Sequence
@@ -13,14 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sale_botorch.cli import axes
+from sale_botorch.cli import axes, summary
 from sale_botorch.cli.advice import for_the_command_line
 from sale_botorch.cli.axes import Curve
 from sale_botorch.cli.predictions import PREDICTION_COLUMNS, prediction_rows
 from sale_botorch.cli.problem import CALLS
 from sale_botorch.evaluation.program import FAILED, FAILURE
 from sale_botorch.evaluation.program_process import STDERR, tail
-from sale_botorch.likelihoods.layout import EARLIER_CALL
 from sale_botorch.loop.record import Evaluation
 from sale_botorch.results.report import Report, failure
 from sale_botorch.results.report_page import FAILURES_SHOWN, Failure
@@ -41,20 +38,11 @@ FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 def write_result(folder: Path, result: Result) -> list[str]:
     """Returns the names of the files."""
-    calls = [row for row in result.history if row["branch"] != "data"]
     draws = result.sample(DRAWS, seed=0).tolist()
     replace_file(folder / DRAWS_FILE, draws_csv(result.names, draws))
-    _write_summary(
-        folder,
-        calls=len(calls),
-        failed=sum(not (row["failure"] or EARLIER_CALL).startswith(EARLIER_CALL) for row in calls),
-        converged=result.converged,
-        tv_estimate=result.tv_estimate,
-        log_evidence=result.log_evidence,
-        log_evidence_sd=result.log_evidence_sd,
-    )
     report = result.report()
     report.notes = list(map(for_the_command_line, report.notes))
+    replace_file(folder / SUMMARY, summary.of_result(result, report.notes))
     curves = axes.read(folder)
     compared, predicted = ([c for c in curves if c.predicted == flag] for flag in (False, True))
     if "fit" in report.figures and compared:
@@ -85,10 +73,9 @@ def write_no_result(
         if note.parent.name not in recorded:
             cause, _, point = note.read_text("utf-8", errors="replace").strip().rpartition("\n")
             failures.append(_with_folder(Failure("Not counted", point, cause), note.parent))
-    unknown = dict.fromkeys(["tv_estimate", "log_evidence", "log_evidence_sd"], math.nan)
     for name in (DRAWS_FILE, PREDICTIONS):
         (folder / name).unlink(missing_ok=True)
-    _write_summary(folder, calls=calls, failed=failed, converged=False, **unknown)
+    replace_file(folder / SUMMARY, summary.of_no_result(calls, failed, reason))
     facts = {"Good calls": f"{calls - failed:,}", "Failed calls": f"{len(failures):,}"}
     _write_report(folder, Report(False, "The run has no result.", [reason], facts, failures))
 
@@ -101,11 +88,6 @@ def draws_csv(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> bytes:
     )
     # Excel reads UTF-8 as such only after a byte-order mark, which other programs trip over.
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-
-
-def _write_summary(folder: Path, **figures: float) -> None:
-    plain = {key: value if math.isfinite(value) else None for key, value in figures.items()}
-    replace_file(folder / SUMMARY, (json.dumps(plain, indent=1) + "\n").encode())
 
 
 def _write_report(folder: Path, report: Report) -> None:

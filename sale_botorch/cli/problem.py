@@ -30,7 +30,7 @@ KEYS = {
     "likelihood": likelihood.KEYS,
     "predict": pairing.PREDICT_KEYS,
     "run": (
-        *("seed", "budget", "tolerance", "workers", "scheduler"),
+        *("seed", "budget", "tolerance", "starts", "workers", "scheduler"),
         *("x0", "noise", "checkpoint", "device", "progress"),
     ),
 }
@@ -243,6 +243,7 @@ def _options(run: Section, has_data: bool) -> dict[str, Any]:
     options = {
         "seed": run.whole("seed", least=0),
         "budget": run.whole("budget", least=1),
+        "starts": run.whole("starts", least=1),
         "tolerance": run.get(
             "tolerance", lambda value: is_number(value) and 0 <= value < 1, "a number from 0 to 1"
         ),

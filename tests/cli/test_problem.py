@@ -55,6 +55,7 @@ MISTAKES = [
     ('"data.csv"', '"runs\\data.csv"', "line 15: .*Write a path with /"),
     ("seed = 1", "seed = 1\nseed = 2", "line 22: .*once"),
     ("seed = 1", "workers = 0", "run.workers: 0 is not a whole number of at least 1"),
+    ("seed = 1", "starts = 0", "run.starts: 0 is not a whole number of at least 1"),
     ("seed = 1", "x0 = { slope = 9 }", "run.x0.slope: 9 is not in 0 to 4"),
     ("seed = 1", "budget = 2", "budget=2 is below"),
     ("seed = 1", 'checkpoint = "."', "run.checkpoint: the run needs a folder of its own"),

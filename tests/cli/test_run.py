@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -82,6 +83,12 @@ def test_a_run_finds_the_posterior_and_a_second_makes_no_call(finished):
     calls = finished.calls
     assert summary(finished)["calls"] == len(calls) == len(set(calls))
     assert summary(finished)["converged"] is True and summary(finished)["tv_estimate"] < 0.05
+    said = summary(finished)
+    assert said["not_passed"] == [] and said["fit_checks"]["size"]["passed"] is True
+    assert said["mean_error"]["slope"] < 0.1 and said["contraction"]["slope"] == pytest.approx(
+        0.11, abs=0.02
+    )
+    assert said["modes"][0]["location"]["slope"] == pytest.approx(1.97, abs=0.05)
     assert list((finished.run_folder / "calls").iterdir()) == []
     assert finished.sale("run") == CONVERGED and finished.calls == calls
 
@@ -101,6 +108,17 @@ def test_data_at_other_positions_reuse_every_call(finished):
     assert finished.sale("run") in (CONVERGED, NOT_CONVERGED)
     assert finished.calls == calls and summary(finished)["calls"] == len(calls)
     assert_exact_posterior(finished)
+
+
+def test_data_that_do_not_fit_are_named_with_the_key_to_try(finished, capsys):
+    finished.edit("sd = 0.3", "sd = 0.01")
+    finished.edit("seed = 1", f"budget = {len(finished.calls)}")
+    assert finished.sale("run") in (CONVERGED, NOT_CONVERGED)
+    said = summary(finished)
+    assert "size" in said["not_passed"] and "[parameters]" in said["fit_checks"]["size"]["message"]
+    capsys.readouterr()
+    assert finished.sale("status") == 0
+    assert "as large as the likelihood expects" in " ".join(capsys.readouterr().out.split())
 
 
 def test_other_bounds_and_a_new_nuisance_keep_the_calls_that_lie_within(finished):
@@ -165,6 +183,18 @@ def test_a_new_data_set_and_a_prediction_reuse_every_call(finished):
     assert figures == pytest.approx((offset.mean(), offset.std()), abs=0.03)
 
 
+def test_a_program_that_writes_one_more_output_keeps_its_calls(finished):
+    calls = finished.calls
+    finished.edit("> out.txt", '> out.txt; echo "{{gain}}$1" > peak.txt', "model.sh")
+    finished.edit("rows = 6", "rows = 6\ngain = 1")
+    finished.edit("[run]", '[[predict]]\noutput = { file = "peak.txt" }\n[run]')
+    finished.edit("seed = 1", f"tolerance = 0\nbudget = {len(calls) + 2}")
+    assert finished.sale("run") == NOT_CONVERGED and len(finished.calls) == len(calls) + 3
+    has_it = ["peak" in row["outputs"] for row in recorded(finished)]
+    assert has_it == [False] * len(calls) + [True] * 2
+    assert_exact_posterior(finished)
+
+
 def test_the_point_that_is_recorded_is_the_one_that_the_program_saw(project):
     project.edit("{{slope}}", "{{slope:.2f}}")
     project.edit("seed = 1", "seed = 1\nbudget = 8\ntolerance = 0")
@@ -210,6 +240,9 @@ def test_failed_calls_are_named_and_a_starved_run_does_not_converge(project):
     assert project.sale("run") == NOT_CONVERGED and len(project.calls) == 12
     kept = list((project.run_folder / "calls").iterdir())
     page = (project.run_folder / "report.html").read_text(encoding="utf-8")
+    said = summary(project)
+    assert "accuracy" in said["not_passed"] and not said["diagnostics"]["accuracy"]["passed"]
+    assert not re.search(r"result\.|data=|Config", json.dumps(said))
     assert len(kept) == summary(project)["failed"] >= 1
     assert all(folder.name in page for folder in kept)
     assert "&lt;b&gt;slope&lt;/b&gt; too steep" in page and "<b>" not in page
