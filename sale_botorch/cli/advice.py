@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from datetime import date, timedelta
+from functools import partial
 
 UNCHANGED = "Nothing was changed."
 # The arguments that are keys of a problem file too.
@@ -67,9 +69,19 @@ REWRITES = [
     (rf"(?<=\.) [A-Z]{WITHIN}*?(?:{PYTHON}){WITHIN}*\.", ""),
 ]
 _REWRITES = [(re.compile(pattern.replace(" ", r"\s+")), new) for pattern, new in REWRITES]
+_OUTLIER = re.compile(r"index\s+(?P<index>\d+)\s+\((?P<value>\S+)(?:\s+at\s+(?P<at>\S+))?,")
 
 
-def for_the_command_line(text: str) -> str:
+def for_the_command_line(text: str, dated: bool = False) -> str:
+    """With `dated`, the positions of outliers are days since 1970."""
     for pattern, new in _REWRITES:
         text = pattern.sub(new, text)  # type: ignore[call-overload]
-    return text
+    return _OUTLIER.sub(partial(_outlier, dated=dated), text)
+
+
+def _outlier(match: re.Match[str], dated: bool) -> str:
+    """Data with positions have been sorted, so only those without are told by their row."""
+    if match["at"] is None:
+        return f"row {int(match['index']) + 1} ({match['value']},"
+    at = date(1970, 1, 1) + timedelta(float(match["at"])) if dated else match["at"]
+    return f"{match['value']} (at {at},"

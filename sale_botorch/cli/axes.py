@@ -77,6 +77,11 @@ def read(folder: Path) -> list[Curve]:
         raise Mistake(f"{folder / FILE} is damaged ({error}). Delete it, and run again.") from None
 
 
+def are_dated(curves: list[Curve]) -> bool:
+    """Whether all the data that have positions have dates."""
+    return {one.dated for one in curves if one.positions and not one.predicted} == {True}
+
+
 def encoded(curves: list[Curve]) -> bytes:
     return json.dumps({"outputs": list(map(asdict, curves))}).encode()
 

@@ -26,6 +26,7 @@ from sale_botorch.runs.blame import has_failed
 from sale_botorch.storage.files import replace_file
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 REPORT, DRAWS_FILE, SUMMARY = "report.html", "draws.csv", "summary.json"
@@ -41,12 +42,18 @@ def write_result(folder: Path, result: Result) -> list[str]:
     draws = result.sample(DRAWS, seed=0).tolist()
     replace_file(folder / DRAWS_FILE, draws_csv(result.names, draws))
     report = result.report()
-    report.notes = list(map(for_the_command_line, report.notes))
-    replace_file(folder / SUMMARY, summary.of_result(result, report.notes))
     curves = axes.read(folder)
+    reworded = partial(for_the_command_line, dated=axes.are_dated(curves))
+    notes = report.notes = list(map(reworded, report.notes))
+    if report.fit is not None:
+        report.fit = report.fit._replace(notes=list(map(reworded, report.fit.notes)))
+        notes = [*notes, *report.fit.notes]
+    replace_file(folder / SUMMARY, summary.of_result(result, notes, reworded))
     compared, predicted = ([c for c in curves if c.predicted == flag] for flag in (False, True))
     if "fit" in report.figures and compared:
         report.figures["fit"] = partial(_plot_fit, result, compared)
+    if "information" in report.figures and compared:
+        report.figures["information"] = partial(_plot_information, result, compared)
     _write_report(folder, report)
     if not predicted:
         (folder / PREDICTIONS).unlink(missing_ok=True)
@@ -106,21 +113,39 @@ def _with_folder(one: Failure, call: Path) -> Failure:
 
 
 def _plot_fit(result: Result, curves: list[Curve]) -> Figure:
-    named = {curve.name: curve.positions for curve in curves if curve.name is not None}
-    figure = result.plot_fit(named or curves[0].positions)
+    figure = result.plot_fit(_positions(curves))
     for panel, curve in zip(figure.axes, curves, strict=False):
         panel.set_ylabel(curve.label, parse_math=False, usetex=False)
-        if curve.positions is None:
-            continue
-        panel.set_xlabel(curve.axis, parse_math=False, usetex=False)
-        ordered = sorted(curve.positions)
-        if curve.dated:
-            from matplotlib import dates
-
-            # Matplotlib counts days from 1970 too.
-            panel.xaxis.set_major_locator(locator := dates.AutoDateLocator())
-            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        elif ordered[0] > 0 and ordered[len(ordered) // 2] < ordered[-1] / 10:
-            # Positions that were spread by ratios would crowd at one end of a linear axis.
-            panel.set_xscale("log")
+        _name_axis(panel, curve)
     return figure
+
+
+def _plot_information(result: Result, curves: list[Curve]) -> Figure:
+    figure = result.plot_information(_positions(curves))
+    # It has a column for each series, unless there are too many.
+    top = [panel for panel in figure.axes if panel.get_title()]
+    if len(top) == len(curves):
+        for first, last, curve in zip(top, figure.axes[-len(top) :], curves, strict=True):
+            first.set_title(curve.label, parse_math=False, usetex=False, fontsize=10)
+            _name_axis(last, curve)
+    return figure
+
+
+def _positions(curves: list[Curve]) -> Any:
+    return {c.name: c.positions for c in curves if c.name is not None} or curves[0].positions
+
+
+def _name_axis(panel: Axes, curve: Curve) -> None:
+    if curve.positions is None:
+        return
+    panel.set_xlabel(curve.axis, parse_math=False, usetex=False)
+    ordered = sorted(curve.positions)
+    if curve.dated:
+        from matplotlib import dates
+
+        # Matplotlib counts days from 1970 too.
+        panel.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif ordered[0] > 0 and ordered[len(ordered) // 2] < ordered[-1] / 10:
+        # Positions that were spread by ratios would crowd at one end of a linear axis.
+        panel.set_xscale("log")

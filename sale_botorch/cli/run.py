@@ -48,7 +48,7 @@ def run(path: Path) -> int:
             result = _infer(problem)
         except RuntimeError as error:
             raise Mistake(_stopped(folder, error)) from None
-        say(f"\n{status.summary(result)}\n")
+        say(f"\n{status.summary(result, folder)}\n")
         *written, last = outputs.write_result(folder, result)
     say(f"Wrote {', '.join(written)} and {last} in {shown(folder)}")
     if result.stop_reason == "interrupted":

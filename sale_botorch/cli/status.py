@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from sale_botorch.cli import outputs
+from sale_botorch.cli import axes, outputs
 from sale_botorch.cli.advice import for_the_command_line
 from sale_botorch.cli.console import Mistake, duration, say, shown
 from sale_botorch.cli.problem import run_folder
@@ -44,7 +44,7 @@ def status(path: Path) -> int:
         line += f"; last written {duration(time.time() - (folder / LOG).stat().st_mtime)} ago"
     say(f"{line}.\n")
     if stored.result is not None:
-        say(summary(stored.result))
+        say(summary(stored.result, folder))
     else:
         say("\n".join([*failure_counts(causes), f"No result: {stored.reason}"]))
     return 0
@@ -62,8 +62,8 @@ def report(path: Path) -> int:
     return 0
 
 
-def summary(result: Result) -> str:
-    return for_the_command_line(result.summary())
+def summary(result: Result, folder: Path) -> str:
+    return for_the_command_line(result.summary(), axes.are_dated(axes.read(folder)))
 
 
 def read_folder(folder: Path) -> Stored:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from sale_botorch.cli.advice import for_the_command_line
 from sale_botorch.diagnostics import Diagnostic
 from sale_botorch.likelihoods.layout import EARLIER_CALL
 from sale_botorch.results.result import Result
 
 
-def of_result(result: Result, notes: Sequence[str]) -> bytes:
+def of_result(result: Result, notes: Sequence[str], reworded: Callable[[str], str]) -> bytes:
     """`notes` are the paragraphs of the verdict, which say what to do."""
     calls = [row for row in result.history if row["branch"] != "data"]
     # A call that was made before an output was added has not failed.
@@ -35,8 +34,8 @@ def of_result(result: Result, notes: Sequence[str]) -> bytes:
         log_evidence=result.log_evidence,
         log_evidence_sd=result.log_evidence_sd,
         not_passed=[name for name, check in checks.items() if not check.passed],
-        diagnostics=_checks(result.diagnostics),
-        fit_checks=_checks(result.fit_checks),
+        diagnostics=_checks(result.diagnostics, reworded),
+        fit_checks=_checks(result.fit_checks, reworded),
         mean_error=result.mean_error,
         contraction=result.contraction,
         modes=modes,
@@ -54,9 +53,9 @@ def of_no_result(calls: int, failed: int, reason: str) -> bytes:
     )
 
 
-def _checks(checks: Mapping[str, Diagnostic]) -> dict[str, Any]:
+def _checks(checks: Mapping[str, Diagnostic], reworded: Callable[[str], str]) -> dict[str, Any]:
     return {
-        name: {"passed": bool(check.passed), "message": for_the_command_line(check.message)}
+        name: {"passed": bool(check.passed), "message": reworded(check.message)}
         for name, check in checks.items()
     }
 

@@ -93,10 +93,10 @@ def test_a_run_finds_the_posterior_and_a_second_makes_no_call(finished):
     assert finished.sale("run") == CONVERGED and finished.calls == calls
 
 
-def test_the_report_has_its_three_figures(finished, capsys):
+def test_the_report_has_its_four_figures(finished, capsys):
     assert finished.sale("report", finished.run_folder) == 0
     page = (finished.run_folder / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == 3 and "The run converged" in page
+    assert page.count('src="data:image/png') == 4 and "The run converged" in page
     assert finished.sale("status") == 0
     assert f"not running, {len(finished.calls)} calls, 0 failed" in capsys.readouterr().out
 

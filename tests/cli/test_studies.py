@@ -169,6 +169,12 @@ def test_check_shows_the_lines_that_were_left_out(project, capsys):
     assert listed.split() == ["1", "Run", "7", "4", "#", "2,50", "6", "Total,10"]
 
 
+def test_an_outlier_is_named_as_its_file_has_it():
+    text = "index 4 (7.5 at 19727, 5 sd above it) and index\n0 (1, 4 sd below it)"
+    expected = "7.5 (at 2024-01-05, 5 sd above it) and row 1 (1, 4 sd below it)"
+    assert for_the_command_line(text, dated=True) == expected
+
+
 def test_advice_for_python_is_put_in_the_terms_of_a_problem_file():
     said = for_the_command_line(
         "Try StudentT. If it is a\nphase, pass periodic=['a'], so that it is. Then call\n"
