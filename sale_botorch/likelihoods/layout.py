@@ -106,7 +106,8 @@ def describe(key: Key) -> str:
 def name_entry(place: int, shape: Shape, labels: Labels) -> str:
     """One place in a flattened array, by its labels or else its index: `3`, or `(3, 'upper')`."""
     index = zip(np.unravel_index(place, shape), labels or [None] * len(shape), strict=True)
-    parts = [str(i) if axis is None else repr(axis[i]) for i, axis in index] or ["0"]
+    found = [int(i) if axis is None else axis[i] for i, axis in index] or [0]
+    parts = [f"{label:.10g}" if isinstance(label, float) else repr(label) for label in found]
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
 
 

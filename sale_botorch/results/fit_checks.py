@@ -46,13 +46,7 @@ def check_fit(
         outputs = term.at_data(term.select(F))
         Z = np.nan_to_num(term.residuals(outputs, X, rng)).clip(-LARGEST, LARGEST)
         misfit = Misfit(term, Z, outputs.numpy(), LEVEL / len(sets))
-        if (size := residuals.size(Z)).p < misfit.level and size.effect < 1:
-            # Errors that are overstated let the draws wander, which would read as a pattern.
-            patterns = misfit._replace(
-                Z=Z.mean(0, keepdims=True), F=misfit.F.mean(0, keepdims=True)
-            )
-        else:
-            patterns = misfit
+        patterns = _for_patterns(misfit)
         which = f"In {term.output!r}: " if term.output else f"In data set {number}: "
         for name, check in _CHECKS.items():
             if fault := check(misfit if name == "size" else patterns):
@@ -63,6 +57,16 @@ def check_fit(
         name: Diagnostic(not said, " ".join(said) or PASSED[name]) for name, said in faults.items()
     }
     return found if sets else {}
+
+
+def _for_patterns(misfit: Misfit) -> Misfit:
+    """Errors that are overstated let the draws wander, which would read as a pattern."""
+    if (size := residuals.size(misfit.Z)).p >= misfit.level or size.effect > 1:
+        return misfit
+    mean = misfit.Z.mean(0, keepdims=True)
+    # Data with no noise at all leave only the error of that mean.
+    noisy = np.square(mean).mean() > misfit.Z.var(0).mean()
+    return misfit._replace(Z=mean * noisy, F=misfit.F.mean(0, keepdims=True))
 
 
 def _size(misfit: Misfit) -> str:
@@ -148,7 +152,7 @@ def _outliers(misfit: Misfit) -> str:
     for datum in sorted(found.tolist(), key=lambda i: -abs(typical[i]))[:OUTLIERS_NAMED]:
         at = f" at {term.series.at[datum]:g}" * ("at" in term.arguments)
         side = "above" if typical[datum] > 0 else "below"
-        label = "index " * (not term.labels or not any(term.labels)) + term.name(datum)
+        label = f"{'label' if any(term.labels or ()) else 'index'} {term.name(datum)}"
         places.append(f"{label} ({values[datum]:g}{at}, {abs(typical[datum]):.3g} sd {side} it)")
     if len(found) > OUTLIERS_NAMED:
         places.append(f"{len(found) - OUTLIERS_NAMED} more")

@@ -18,6 +18,9 @@ WIDTH = 88
 QUANTILES = (0.025, 0.5, 0.975)
 _HEADER = ["", "mean", "sd", *(f"{100 * level:g}%" for level in QUANTILES)]
 
+# Below this many data, a lag-1 correlation of 0.7 mostly passes the fit checks.
+FEW_DATA = 20
+
 UNSEEN_MODES = "No diagnostic can see a mode that the run never visited."
 REUSE = "Another likelihood can reuse every call. Give its run data=(result.X, result.outputs)."
 
@@ -45,6 +48,8 @@ def fit_notes(result: Findings, assessment: Assessment) -> list[str]:
         ]
     ):
         passed = f"The model fits the data: the residuals pass every check ({', '.join(checks)})."
+        if (count := sum(int(term.present.sum()) for term in assessment.sets)) < FEW_DATA:
+            passed += f" With as few data as {count}, they could miss a large fault."
         return [passed] * bool(checks) + unchecked
     opening = "The model does NOT fit the data, so the intervals and the evidence may mislead."
     if not result.converged:

@@ -67,6 +67,14 @@ def test_one_fault_is_not_taken_for_another():
     assert "outliers alone" in failures(Gaussian(MODEL + NOISE + 3 * SPIKE, 1))["size"]
 
 
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_the_wander_of_the_posterior_is_no_pattern(noise):
+    rng = np.random.default_rng(3)
+    F = torch.tensor(MODEL * (1 + rng.standard_normal((200, 1)) / np.linalg.norm(MODEL)))
+    checks = check_fit([Gaussian(MODEL + noise * NOISE, 1)], F, F[:, :0], rng)
+    assert [name for name, check in checks.items() if not check.passed] == ["size"]
+
+
 def test_neighbours_are_those_along_at_and_within_a_column():
     data, outputs = (MODEL + SMOOTH)[SHUFFLED], MODEL[SHUFFLED]
     assert "correlation" not in failures(Gaussian(data, 1), outputs)
