@@ -23,7 +23,8 @@ class InProcess(Evaluator):
         call, start = Call(query), time.perf_counter()
         self.calls.append(call)
         try:
-            call.outcome = Outcome(self.function(argument), time.perf_counter() - start)
+            returned = worker.apply(self.function, argument)
+            call.outcome = Outcome(returned, time.perf_counter() - start)
         except (Exception, SystemExit) as error:
             if isinstance(error, SystemExit) and worker.from_signal_handler(error):
                 raise

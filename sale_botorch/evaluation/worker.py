@@ -5,6 +5,7 @@ process that never imports this package, or torch.
 """
 
 import hashlib
+import inspect
 import math
 import os
 import pickle
@@ -98,11 +99,22 @@ def adopt_script(function: Any) -> None:
     vars(script)["__replaced__"], sys.modules["__main__"] = sys.modules["__main__"], script
 
 
+def apply(function: Callable[..., Any], argument: Any) -> Any:
+    """Call the function on a point, or on a pair of a point and a seed."""
+    if not isinstance(argument, tuple):
+        return function(argument)
+    (point, seed), named = argument, False
+    with suppress(TypeError, ValueError):
+        place = inspect.signature(function).parameters.get("seed")
+        named = place is not None and place.kind is not place.POSITIONAL_ONLY
+    return function(point, seed=seed) if named else function(point, seed)
+
+
 def call(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
     """Make one call, and report it as plain data."""
     start = time.perf_counter()
     try:
-        return {"returned": function(argument), "seconds": time.perf_counter() - start}
+        return {"returned": apply(function, argument), "seconds": time.perf_counter() - start}
     except (Exception, SystemExit) as error:
         return report_error(error) | {"seconds": time.perf_counter() - start}
 

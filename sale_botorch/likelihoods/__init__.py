@@ -4,6 +4,7 @@ from sale_botorch.likelihoods.base import Likelihood
 from sale_botorch.likelihoods.batched import Batched
 from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
 from sale_botorch.likelihoods.counts import Binomial, NegativeBinomial, Poisson
+from sale_botorch.likelihoods.synthetic import Synthetic
 
 __all__ = [
     "Batched",
@@ -14,4 +15,5 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "StudentT",
+    "Synthetic",
 ]

@@ -12,10 +12,11 @@ from sale_botorch.likelihoods.continuous import Gaussian, LogNormal, StudentT
 from sale_botorch.likelihoods.counts import Binomial, NegativeBinomial, Poisson
 from sale_botorch.likelihoods.dataset import DataSet
 from sale_botorch.likelihoods.labels import from_json
+from sale_botorch.likelihoods.synthetic import Synthetic
 
 KINDS = {
     kind.__name__: kind
-    for kind in (Gaussian, LogNormal, StudentT, Poisson, NegativeBinomial, Binomial)
+    for kind in (Gaussian, LogNormal, StudentT, Poisson, NegativeBinomial, Binomial, Synthetic)
 }
 
 Recipe = list[dict[str, Any]]

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from sale_botorch.likelihoods.base import Likelihood, check_likelihood
+from sale_botorch.likelihoods.synthetic import Synthetic
 
 
 class Simulator:
@@ -16,17 +20,28 @@ class Simulator:
 
     Args:
         simulate: Takes one point without the `nuisance` parameters, and returns an array, or a
-            dict of named arrays, of a fixed size. The same point must give the same outputs.
+            dict of named arrays, of a fixed size. The same point must give the same outputs,
+            unless it is `stochastic`.
         likelihood: One of `likelihoods`, or a sum of them.
         nuisance: The names of parameters that only the likelihood reads. They cost no calls.
+        stochastic: Whether the outputs are random. Each call is then `simulate(x, seed)`, with a
+            new int below 2³¹ that is stored. The data are taken to be one more run: as it is under
+            `likelihoods.Synthetic`, or seen through the errors of any other likelihood.
 
     Example:
         >>> model = Simulator(simulate, Gaussian(observed, sd="sigma"), nuisance=["sigma"])
         >>> result = infer(model, {"rate": (0.1, 5), "start": (0, 2), "sigma": (0.01, 2)})
     """
 
+    stochastic = False
+
     def __init__(
-        self, simulate: Callable[[Any], Any], likelihood: Likelihood, nuisance: Iterable[str] = ()
+        self,
+        simulate: Callable[..., Any],
+        likelihood: Likelihood,
+        nuisance: Iterable[str] = (),
+        *,
+        stochastic: bool = False,
     ) -> None:
         if not callable(simulate) or isinstance(simulate, Likelihood):
             raise TypeError(
@@ -36,10 +51,50 @@ class Simulator:
         check_likelihood(likelihood)
         self.simulate, self.likelihood = simulate, likelihood
         self.nuisance = read_nuisance(nuisance)
+        self.stochastic = read_stochastic(stochastic, likelihood)
+        if self.stochastic:
+            _check_takes_seed(simulate)
 
     def __repr__(self) -> str:
         name = getattr(self.simulate, "__name__", type(self.simulate).__name__)
-        return f"Simulator({name}, {self.likelihood!r}, nuisance={list(self.nuisance)})"
+        flag = ", stochastic=True" * self.stochastic
+        return f"Simulator({name}, {self.likelihood!r}, nuisance={list(self.nuisance)}{flag})"
+
+
+def read_stochastic(stochastic: Any, likelihood: Likelihood) -> bool:
+    """Whether a simulator is stochastic. None leaves that to the likelihood."""
+    check_likelihood(likelihood)
+    outputs = [term.output for term in likelihood.terms if isinstance(term, Synthetic)]
+    if len(set(outputs)) < len(outputs):
+        raise ValueError(
+            "Two Synthetic likelihoods read the same output, but the data are one run. For "
+            "replicates, have the simulator return as many, or their mean."
+        )
+    if stochastic is None:
+        return bool(outputs)
+    if not isinstance(stochastic, bool | np.bool_):
+        raise TypeError(f"stochastic={stochastic!r} must be True or False.")
+    if outputs and not stochastic:
+        raise ValueError(
+            "Synthetic learns the likelihood from a simulator's random scatter. Pass "
+            "stochastic=True, or for a deterministic simulator a likelihood such as Gaussian."
+        )
+    return bool(stochastic)
+
+
+def _check_takes_seed(simulate: Callable[..., Any]) -> None:
+    try:
+        signature = inspect.signature(simulate)
+    except (TypeError, ValueError):  # Some compiled functions have none.
+        return
+    try:
+        signature.bind(0, seed=0) if "seed" in signature.parameters else signature.bind(0, 0)
+    except TypeError as error:
+        raise TypeError(
+            f"With stochastic=True the simulator is called as simulate(x, seed), but it takes "
+            f"{signature} ({error}). Give it a second argument, and draw all its random numbers "
+            "from that seed, as in numpy.random.default_rng(seed)."
+        ) from None
 
 
 def read_nuisance(nuisance: Any) -> tuple[str, ...]:

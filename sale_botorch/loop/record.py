@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sale_botorch._runtime import draw_seed, seeded
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.layout import Outputs
 from sale_botorch.models.observations import Note, Observations, note_table
@@ -18,6 +19,8 @@ from sale_botorch.space import Space
 from sale_botorch.space.values import STAND_IN, as_log_density
 
 Point = tuple[float, ...]
+# A simulator's seed fits a signed 32-bit integer, as C and Fortran programs need.
+SEEDS = 2**31
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +171,14 @@ class Record:
     def admits(self, x: Tensor) -> bool:
         """Whether a call at `x` would be new, and the prior and the constraint allow it."""
         return not self.knows(tuple(x.tolist())) and bool(self.space.possible(x))
+
+    def unused_seed(self, seed: int, x: Point) -> int:
+        """A seed for a call at `x` that follows from the run's, and that no other call has."""
+        calls: list[Evaluation | Query] = [*self.evaluations, *self.pending]
+        used, generator = {call.seed for call in calls}, seeded(seed, "call", repr(x))
+        while (drawn := draw_seed(generator) % SEEDS) in used:
+            pass
+        return drawn
 
     def issued(self, branch: str) -> int:
         """The number of evaluated or pending points of a branch."""

@@ -39,8 +39,14 @@ class Assessment:
 
     @property
     def sets(self) -> list[DataSet]:
-        """The likelihoods whose data are known."""
-        return [] if self._predictor is None else self._predictor.sets
+        """The likelihoods whose data are known, and differ from the outputs by their errors."""
+        return [] if self._predictor is None or self.stochastic else self._predictor.sets
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether residuals hold a simulator's scatter. The verdict's checks then read them."""
+        comparison = None if self._predictor is None else self._predictor.comparison
+        return comparison is not None and comparison.stochastic
 
     @property
     def of_simulator(self) -> bool:
@@ -50,7 +56,8 @@ class Assessment:
     def unchecked(self) -> bool:
         """Whether there is a simulator's likelihood whose data are not known."""
         comparison = None if self._predictor is None else self._predictor.comparison
-        return comparison is not None and len(self.sets) < len(comparison.likelihood.terms)
+        terms = () if comparison is None else comparison.likelihood.terms
+        return not all(isinstance(term, DataSet) for term in terms)
 
     @cached_property
     def fit_checks(self) -> dict[str, Diagnostic]:
@@ -80,11 +87,11 @@ class Assessment:
     @property
     def volume(self) -> str:
         """What the log evidence leaves out, if anything."""
-        return information.volume_remark(self._space, bool(self.sets) and not self.unchecked)
+        return information.volume_remark(self._space, self.of_simulator and not self.unchecked)
 
     def pointwise(self, draws: Tensor) -> list[Pointwise]:
         """The data sets at these draws, for ArviZ."""
-        if self._predictor is None:
+        if self._predictor is None or self.stochastic:
             return []
         with one_thread():
             return pointwise(self._predictor, draws, self._rng("new data"))
@@ -92,8 +99,8 @@ class Assessment:
     def plot_information(self, x: Any = None) -> Figure:
         if self._predictor is None or self._predictor.comparison is None or not self.sets:
             raise ValueError(
-                "plot_information needs to know the data, so it needs a Simulator with a built-in "
-                "likelihood such as Gaussian."
+                "plot_information needs to know the data, so it needs a deterministic Simulator "
+                "with a built-in likelihood such as Gaussian."
             )
         axes, space = list(self._predictor.comparison.axes), self._space
         names = [space.names[space.free[axis]] for axis in axes]

@@ -71,6 +71,7 @@ def history(evaluations: Iterable[Evaluation]) -> list[dict[str, Any]]:
     return [
         history_row(e.branch, failure=e.failure, **e.details)
         | ({"purpose": e.note.purpose} if e.note else {})
+        | ({} if e.seed is None else {"seed": e.seed})
         for e in evaluations
     ]
 

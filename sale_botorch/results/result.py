@@ -256,7 +256,8 @@ class Result:
 
         Returns:
             A pair, each in the form of `outputs` with a row for each point. The sd is the
-            emulator's own error, without the noise of data.
+            emulator's own error, without the noise of data. For a stochastic simulator they are
+            the mean and sd of a new run.
         """
         predictor = self._need_predictor("predict")
         mean, sd = predictor.predict(predictor.points(X))
@@ -310,6 +311,13 @@ class Result:
             raise TypeError(
                 f"log_density={log_density!r} is not callable. Pass the run's function first, "
                 "as in validate(log_density, 50)."
+            )
+        comparison = self._predictor and self._predictor.comparison
+        if getattr(log_density, "stochastic", False) or (comparison and comparison.stochastic):
+            raise ValueError(
+                "validate compares log densities, and one call of a stochastic simulator has "
+                'none. Its calls were checked as they came: see diagnostics["holdout"] and '
+                'diagnostics["scatter"].'
             )
         n = check_integer("n", n, minimum=2)
         usual = min(n // 4, 4 * self._space.cube_dim)

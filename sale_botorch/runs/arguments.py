@@ -10,7 +10,10 @@ from typing import Any
 
 from sale_botorch._checks import check_integer
 from sale_botorch._runtime import resolve_device
+from sale_botorch.diagnostics.audit import DEFAULT_TOLERANCE
+from sale_botorch.diagnostics.stochastic import STOCHASTIC_TOLERANCE
 from sale_botorch.likelihoods.comparison import Comparison
+from sale_botorch.likelihoods.simulator import read_stochastic
 from sale_botorch.loop.config import Config
 from sale_botorch.runs import tables
 from sale_botorch.runs.run import Run
@@ -42,9 +45,17 @@ def open_run(
     noise, auto = read_noise(noise), isinstance(budget, str) and budget == "auto"
     if comparison is not None and noise is not None:
         raise ValueError(
-            f"noise={noise!r} is for a plain log density. A simulator must give the same outputs "
-            "at the same point: fix its seed, or pass a noisy log density in its place."
+            f"noise={noise!r} is for a plain log density. If the simulator's outputs are random, "
+            "pass stochastic=True in its place."
         )
+    stochastic = comparison is not None and comparison.stochastic
+    if stochastic and starts is not None:
+        raise ValueError(
+            f"starts={starts!r} asks for local searches, which random outputs would mislead. To "
+            "look harder for other modes, pass a larger Config(initial_points=)."
+        )
+    if tolerance is None:
+        tolerance = STOCHASTIC_TOLERANCE if stochastic else DEFAULT_TOLERANCE
     folder = None if checkpoint is None else read_folder("checkpoint", checkpoint)
     if folder is not None and (stored := find_manifest(folder)):
         seed = stored.seed if seed is None else seed
@@ -78,7 +89,8 @@ def load_run(
     if stored.nuisance is not None:
         if likelihood is None:
             likelihood = likelihood_file.read(folder / LIKELIHOOD)
-        comparison = Comparison(settings.space, likelihood, stored.nuisance)
+        stochastic = read_stochastic(stored.stochastic or None, likelihood)
+        comparison = Comparison(settings.space, likelihood, stored.nuisance, stochastic)
         settings = replace(settings, comparison=comparison)
     elif likelihood is not None:
         raise ValueError(

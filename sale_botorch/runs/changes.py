@@ -35,7 +35,7 @@ def check_unchanged(run: Run, evaluator: Evaluator, stored: Sequence[Evaluation]
     """
     if (old := _witness(run, stored)) is None:
         return None
-    query = Query(old.x, old.branch)
+    query = Query(old.x, old.branch, seed=old.seed)
     outcome = _call(evaluator, query, run)
     if outcome.error is not None and outcome.fault is not Fault.POINT:
         outcome.error.add_note("This call was to check a stored value. Nothing was changed.")
@@ -54,7 +54,7 @@ def check_unchanged(run: Run, evaluator: Evaluator, stored: Sequence[Evaluation]
 
 def _is_noise(run: Run, evaluator: Evaluator, old: Evaluation, new: Evaluation) -> bool:
     """Whether one more call differs from the last by about as much as that did from the stored."""
-    query = Query(old.x, old.branch)
+    query = Query(old.x, old.branch, seed=old.seed)
     if (outcome := _call(evaluator, query, run)).failure is not None:
         return False
     scatter = abs(run.read(query, outcome.returned).value - new.value)
@@ -71,6 +71,8 @@ def _is_noise(run: Run, evaluator: Evaluator, old: Evaluation, new: Evaluation) 
 def _witness(run: Run, stored: Sequence[Evaluation]) -> Evaluation | None:
     """A call on the posterior's flank. At the mode, a change of width would not show."""
     calls = [e for e in stored if e.branch != "data" and not has_failed(e)]
+    # A random call can be repeated only from its seed.
+    calls = [e for e in calls if e.seed is not None or not run.stochastic]
     if not (finite := [e for e in calls if e.value > STAND_IN]):
         return calls[-1] if calls else None
     best = max(finite, key=lambda e: e.value)

@@ -19,7 +19,10 @@ NOISY_FUNCTION = (
     "If it is the same but noisy, declare noise= in a new folder, where data=(old.X, old.Y) reuses "
     "the values of old = SALE.load(path)."
 )
-NOISY_SIMULATOR = "If it draws random numbers, fix its seed: a point must give the same outputs."
+NOISY_SIMULATOR = (
+    "If it draws random numbers, pass stochastic=True, and take them all from the seed that it is "
+    "then given."
+)
 
 
 class Changed(ValueError):

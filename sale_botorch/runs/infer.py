@@ -16,7 +16,7 @@ from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.simulator import Simulator
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.record import Step
-from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
+from sale_botorch.results.result import Result
 from sale_botorch.runs.arguments import open_run
 from sale_botorch.runs.continuity import Continuity
 from sale_botorch.runs.dispatch import Dispatcher
@@ -35,7 +35,7 @@ def infer(
     periodic: Iterable[str] = (),
     constraint: Callable[[Any], Any] | None = None,
     budget: int | None = None,
-    tolerance: float = DEFAULT_TOLERANCE,
+    tolerance: float | None = None,
     seed: int | None = None,
     starts: int | None = None,
     x0: Any = None,
@@ -72,6 +72,7 @@ def infer(
         budget: The most calls, counting the initial design, failures and a resumed run's calls.
             The default is `100 + 75 d`.
         tolerance: Stop once `tv_estimate` is below it and all checks pass. 0 spends the budget.
+            The default is 0.05, or 0.15 for a stochastic simulator.
         seed: The same seed gives the same serial run. None draws a fresh one.
         starts: The least number of local searches from independent points. By default the run
             decides. Give more if you expect several modes.
@@ -110,7 +111,9 @@ def infer(
     )
     comparison = None
     if isinstance(log_density, Simulator):
-        comparison = Comparison(space, log_density.likelihood, log_density.nuisance)
+        comparison = Comparison(
+            space, log_density.likelihood, log_density.nuisance, log_density.stochastic
+        )
     limit = "auto" if budget is None else budget
     continuity = Continuity(evaluator)
     options = limit, tolerance, seed, x0, data, noise, checkpoint, config, device, starts

@@ -108,7 +108,8 @@ class Run:
             )
         try:
             for _ in range(q):
-                record.pending.append(self._propose() or self._design.next_query())
+                query = self._propose() or self._design.next_query()
+                record.pending.append(replace(query, seed=self._seed_for(query)))
             if self.checkpoint is not None:
                 self.checkpoint.write_state(self._snapshot())
         except BaseException:
@@ -117,13 +118,21 @@ class Run:
         return record.pending[len(before) :]
 
     def argument(self, query: Query) -> Any:
-        """What the user's function gets for a query."""
+        """What the user's function gets for a query: the point, or a pair of it and a seed."""
         receiver = self.settings.comparison or self.settings.space
-        return receiver.argument(self.record.tensor([query.x])[0])
+        point, seed = receiver.argument(self.record.tensor([query.x])[0]), self._seed_for(query)
+        return point if seed is None else (point, seed)
 
     def read(self, query: Query, returned: Any) -> Evaluation:
         """What the user's function returned for a query, checked."""
-        return calls.read_call(self.settings, query, returned)
+        evaluation = calls.read_call(self.settings, query, returned)
+        return replace(evaluation, seed=self._seed_for(query))
+
+    def _seed_for(self, query: Query) -> int | None:
+        """A query's own seed, or for a stochastic simulator one that no other call has had."""
+        if query.seed is not None or not self.stochastic:
+            return query.seed
+        return self.record.unused_seed(self.settings.seed, query.x)
 
     def add(self, evaluations: list[Evaluation]) -> None:
         """Record evaluations, then raise the error of a likelihood that refused one's outputs.
@@ -227,7 +236,11 @@ class Run:
             evaluations = list(map(_without_outdated_note, evaluations, stored))
         wrap = self.settings.space.wrap
         record.pending = [
-            replace(query, x=tuple(wrap(record.tensor([query.x]))[0].tolist()))
+            replace(
+                query,
+                x=tuple(wrap(record.tensor([query.x]))[0].tolist()),
+                seed=self._seed_for(query),
+            )
             for query in snapshot.pending
         ]
         record.replace(evaluations[: snapshot.evaluations])
@@ -260,10 +273,15 @@ class Run:
         self.checkpoint = None
 
     @property
+    def stochastic(self) -> bool:
+        """Whether the function is a simulator that takes a seed."""
+        return self.settings.comparison is not None and self.settings.comparison.stochastic
+
+    @property
     def _frame(self) -> str:
         """What a stored fit depends on besides the evaluations."""
         box = self.record.space.model_bounds.tolist()
-        return json.dumps([box, parts.encode(self.settings.config), VERSION])
+        return json.dumps([box, parts.encode(self.settings.config), VERSION, self.stochastic])
 
     def _new_algorithm(self) -> Algorithm:
         settings, space = self.settings, self.record.space

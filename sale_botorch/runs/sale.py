@@ -10,9 +10,9 @@ from torch import Tensor
 from sale_botorch._checks import check_integer
 from sale_botorch.likelihoods import Likelihood
 from sale_botorch.likelihoods.comparison import Comparison
-from sale_botorch.likelihoods.simulator import read_nuisance
+from sale_botorch.likelihoods.simulator import read_nuisance, read_stochastic
 from sale_botorch.loop.config import Config
-from sale_botorch.results.result import DEFAULT_TOLERANCE, Result
+from sale_botorch.results.result import Result
 from sale_botorch.runs import tables
 from sale_botorch.runs.arguments import load_run, open_run, read_folder
 from sale_botorch.runs.run import Run
@@ -26,6 +26,7 @@ class SALE:
 
     Args:
         likelihood, nuisance: Those of a `Simulator`. Each `tell` then has `outputs`.
+        stochastic: That of a `Simulator`, which `Synthetic` implies. Use the run's `seeds`.
         budget: The most points to hand out. None sets no limit, and "auto" is that of `infer`.
         noise: "returned" means that every `tell` has `Yvar`.
         pass_as: Only `Result.validate` calls a function.
@@ -45,13 +46,14 @@ class SALE:
         *,
         likelihood: Likelihood | None = None,
         nuisance: Iterable[str] = (),
+        stochastic: bool | None = None,
         prior: Mapping[str, Any] | Sequence[Any] | None = None,
         plausible: Any = None,
         log_scale: Iterable[str] = (),
         periodic: Iterable[str] = (),
         constraint: Callable[[Any], Any] | None = None,
         budget: int | Literal["auto"] | None = None,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float | None = None,
         seed: int | None = None,
         starts: int | None = None,
         x0: Any = None,
@@ -73,7 +75,15 @@ class SALE:
         )
         if likelihood is None and read_nuisance(nuisance):
             raise ValueError(f"nuisance={nuisance!r} needs a likelihood. Pass likelihood= too.")
-        comparison = None if likelihood is None else Comparison(space, likelihood, nuisance)
+        if likelihood is None and stochastic:
+            raise ValueError(
+                "stochastic=True is for a simulator, and needs likelihood= too. For a noisy log "
+                "density, pass noise=."
+            )
+        comparison = None
+        if likelihood is not None:
+            stochastic = read_stochastic(stochastic, likelihood)
+            comparison = Comparison(space, likelihood, nuisance, stochastic)
         self._run = open_run(
             space,
             comparison,
@@ -121,6 +131,15 @@ class SALE:
         r"""The next `q x d` points. They keep away from each other and from pending points."""
         queries = self._run.ask(check_integer("q", q, minimum=1))
         return self._run.record.tensor([query.x for query in queries])
+
+    def seeds(self, X: Any) -> list[int]:
+        r"""The seeds for a stochastic simulator's calls at points that `ask` has handed out.
+
+        Example:
+            >>> X = run.ask(4)
+            >>> run.tell(X, outputs=[simulate(x, seed) for x, seed in zip(X, run.seeds(X))])
+        """
+        return tables.read_seeds(self._run.settings, self._run.record, X)
 
     def tell(self, X: Any, Y: Any = None, Yvar: Any = None, *, outputs: Any = None) -> None:
         r"""Record evaluations, whether or not they were asked for. Bad input records none.

@@ -103,6 +103,23 @@ def read_told(
     ]
 
 
+def read_seeds(settings: Settings, record: Record, X: Any) -> list[int]:
+    """The seeds of points that were asked for, whether they are pending or told."""
+    if settings.comparison is None or not settings.comparison.stochastic:
+        raise ValueError("Only a stochastic simulator has seeds. Pass stochastic=True to SALE.")
+    points = settings.comparison.points(X, "X")[0]
+    told = {record.place(e.x): e.seed for e in record.evaluations if e.seed is not None}
+    seeds = [told.get(record.place(tuple(x))) for x in points.tolist()]
+    for row, index in _match(record, points).items():
+        seeds[row] = record.pending[index].seed
+    if None in seeds:
+        raise ValueError(
+            f"Row {seeds.index(None)} of X was not handed out by ask, so it has no seed. Call the "
+            "simulator there with any seed of your own that no other call has had."
+        )
+    return [seed for seed in seeds if seed is not None]
+
+
 def _read_points(
     space: Space, comparison: Comparison | None, X: Any, what: str
 ) -> tuple[Tensor, Tensor]:

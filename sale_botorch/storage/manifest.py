@@ -45,7 +45,8 @@ def encode(settings: Settings) -> bytes:
         "pass_as": space.pass_as,
         "config": parts.encode(settings.config),
         "constraint": space.constraint_signature,
-        "simulator": comparison and {"nuisance": comparison.nuisance},
+        "simulator": comparison
+        and {"nuisance": comparison.nuisance, "stochastic": comparison.stochastic},
     }
     return (json.dumps(data, indent=1, allow_nan=False) + "\n").encode()
 
@@ -74,6 +75,7 @@ class Manifest:
         names: The parameters' names.
         seed: The run's seed.
         nuisance: The nuisance parameters of a simulator's run, and None for any other run.
+        stochastic: Whether that simulator was declared stochastic.
     """
 
     def __init__(self, path: Path) -> None:
@@ -97,6 +99,7 @@ class Manifest:
             self.names, self.seed = tuple(self._parameters), int(self._data["seed"])
             simulator = self._data.get("simulator")
             self.nuisance = None if simulator is None else tuple(simulator["nuisance"])
+            self.stochastic = simulator is not None and bool(simulator.get("stochastic"))
 
     def settings(self, prior: Any, config: Config | None, constraint: Any = None) -> Settings:
         """The stored settings but for a likelihood. The arguments supply what no file can hold."""
@@ -162,6 +165,9 @@ class Manifest:
             )
         if settings.comparison is not None:
             self._check("nuisance", list(self.nuisance or ()), list(settings.comparison.nuisance))
+            # The calls of a simulator that turned out to be random are as good as any.
+            if self.stochastic:
+                self._check("stochastic", True, settings.comparison.stochastic)
         self._check("seed", self.seed, settings.seed)
         with self._reading():
             noise = self._data["noise"]

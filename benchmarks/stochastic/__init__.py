@@ -1,0 +1,1 @@
+"""Stochastic simulators: sbibm's tasks, epidemics and rivals. README.md has the results."""

@@ -1,0 +1,1 @@
+"""The surrogate of a stochastic simulator: a law of its outputs, and the likelihood of that."""

@@ -1,0 +1,181 @@
+"""The log posterior from the calls near it, and the choice of those calls."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from sale_botorch._newton import newton
+from sale_botorch.models.outputs.target import NUISANCE_SCALE
+from sale_botorch.models.stochastic.law import Forecast, OutputLaw
+from sale_botorch.models.stochastic.marginal import Laplace, Marginal, Observed
+from sale_botorch.models.stochastic.problem import Problem
+
+# Calls are drawn from the posterior made this much wider. That fixes the slopes of the outputs
+# better than draws from the posterior itself, and still keeps them nearly linear.
+WIDENING = 1.6
+# Each fit keeps at least this share of the calls of the one before, and the last this share of all.
+_SHRINK, _LEAST_SHARE = 0.6, 0.25
+# Nats an output. A fit to fewer calls than the posterior asks for must predict so much better.
+_CLOSER = 0.15
+# Beyond this multiple of the calls' largest radius, the density falls off within this width.
+_MARGIN, _FALL = 1.15, 0.25
+# Beside data with errors, data that are the outputs get errors of this share of the scatter.
+_NO_ERROR = 1e-3
+
+
+def bulk_depth(size: int) -> float:
+    """Nats below its top that hold over 99% of a Gaussian in this many dimensions."""
+    return size / 2 + 2.5 * math.sqrt(size / 2) + 2
+
+
+class Value(NamedTuple):
+    """At `n` points: the log posterior, the likeliest run's whitened residuals, and the law."""
+
+    log_density: Tensor
+    residuals: Tensor
+    forecast: Forecast
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """The log posterior by one law.
+
+    Args:
+        problem: The prior and the data.
+        rows: `n` flags of the calls that the law was fitted to.
+        columns: `m` flags of the outputs that it models: those that are compared, and vary.
+        unmatched: How many outputs never vary, and differ from their datum.
+        law, marginal: They make the likelihood.
+        radius: The whitened distance to which the law is trusted.
+        nuisance: A point whose nuisance parameters suit the best call.
+    """
+
+    problem: Problem
+    rows: Tensor
+    columns: Tensor
+    unmatched: int
+    law: OutputLaw
+    marginal: Marginal
+    radius: float
+    nuisance: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, X: Tensor, F: Tensor, rows: Tensor, start: Tensor) -> Self:
+        """Fit the flagged calls. `start` is a point of high posterior density."""
+        X, F = X[rows], F[rows]
+        columns = problem.compared & (F[0] != F).any(0)
+        # A count that has always been the same may be one more, now and then.
+        slack = torch.where(F[0] == F[0].round(), 1.0, 1e-5 * F[0].abs())
+        unmatched = int((~columns & ((problem.exact - F[0]).abs() > slack)).sum())
+        columns = columns if columns.any() else problem.compared
+        data = problem.exact[columns]
+        law = OutputLaw.fit(problem.inputs(X), F[:, columns], data)
+        radius = _MARGIN * float(law.V.norm(dim=-1).max())
+        marginal = Observed(law, law.powers.forward(data), law.powers.slope(data).log().nansum())
+        fit = cls(problem, rows, columns, unmatched, law, marginal, radius, start)
+        return fit if problem.log_errors is None else fit._with_errors(marginal, X, F)
+
+    def _with_errors(self, observed: Observed, X: Tensor, F: Tensor) -> Self:
+        """Expand the integral over the run at `nuisance`, and again at the best point by that."""
+        fit, law, exact = self, self.law, ~observed.Z.isnan()
+        widths = _NO_ERROR * (law.scatter.level / 2).exp()[exact]
+        log_errors = partial(_log_errors, self.problem, observed, widths, self.columns, F[0])
+        runs = law.powers.forward(F[:, self.columns])
+        for last in (False, True):
+            u = fit.nuisance[None]
+            forecast = law(self.problem.inputs(u))
+            # The likelihood may refuse the mean, such as a count of 0, and allow some run.
+            starts = torch.cat([forecast.mean, runs.mean(0, keepdim=True), runs])
+            starts = torch.where(exact, observed.Z, starts)
+            start = starts[log_errors(starts.unsqueeze(1), u)[:, 0].isfinite().int().argmax()]
+            fit = replace(fit, marginal=Laplace.about(law, log_errors, forecast, u, start))
+            fit = fit if last else replace(fit, nuisance=fit._best_of(X))
+        return fit
+
+    def _best_of(self, X: Tensor) -> Tensor:
+        """The best of these calls, at its best nuisance values."""
+        best = (X := self.aligned(X))[self(X).log_density.argmax()]
+        if not (free := [c for c in range(len(best)) if c not in self.problem.simulated]):
+            return best
+
+        def placed(values: Tensor) -> Tensor:
+            U = best.repeat(len(values), 1)
+            U[:, free] = values
+            return U
+
+        scale = torch.full_like(best[free], NUISANCE_SCALE)
+        top = newton(lambda values: self(placed(values)).log_density, best[free], scale, 5)
+        return placed(top.point[None])[0]
+
+    def aligned(self, X: Tensor) -> Tensor:
+        """The calls' points, all with the same nuisance values."""
+        U = self.nuisance.repeat(len(X), 1)
+        U[:, list(self.problem.simulated)] = self.problem.inputs(X)
+        return U
+
+    def __call__(self, U: Tensor) -> Value:
+        U = U.clamp(0, 1)
+        forecast = self.law(self.problem.inputs(U))
+        log_likelihood, residuals = self.marginal(forecast, U)
+        # A polynomial comes back to the data far from its calls, where the simulator does not.
+        outside = (forecast.V.norm(dim=-1) - self.radius).clamp_min(0) / _FALL
+        value = log_likelihood + self.problem.log_prior(U) - outside.square() / 2
+        return Value(value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), residuals, forecast)
+
+
+def _log_errors(
+    problem: Problem,
+    observed: Observed,
+    widths: Tensor,
+    columns: Tensor,
+    others: Tensor,
+    Z: Tensor,
+    U: Tensor,
+) -> Tensor:
+    assert problem.log_errors is not None
+    F = observed.law.powers.inverse(Z)
+    if not columns.all():
+        whole = others.repeat(*Z.shape[:-1], 1)
+        whole[..., columns] = F
+        F = whole
+    value = problem.log_errors(F, U)
+    if len(widths) and value.requires_grad == Z.requires_grad:
+        misses = ((Z - observed.Z.nan_to_num())[..., ~observed.Z.isnan()] / widths).square().sum(-1)
+        constant = observed.log_jacobian - (math.sqrt(2 * math.pi) * widths).log().sum()
+        value = value - misses / 2 + constant
+    return value
+
+
+def fit_locally(problem: Problem, X: Tensor, F: Tensor, start: Tensor) -> tuple[LocalFit, Tensor]:
+    """A fit to the calls about the posterior, and its log density at all `n` of them.
+
+    It begins with all calls and closes in by steps, so that it follows from the calls alone. They
+    are chosen by the fitted density at their points. Their own outputs would bias the scatter.
+    """
+    count, size = len(X), len(problem.simulated)
+    fewest = max(6 * (size + 1), int(_LEAST_SHARE * count))
+
+    def fitted(rows: Tensor, start: Tensor) -> tuple[LocalFit, Tensor]:
+        fit = LocalFit.of(problem, X, F, rows, start)
+        return fit, fit(fit.aligned(X)).log_density
+
+    fit, y = fitted(torch.ones_like(X[:, 0], dtype=torch.bool), start)
+    while True:
+        used, near = int(fit.rows.sum()), int((y > y.max() - WIDENING**2 * bulk_depth(size)).sum())
+        forced = near > 0.9 * used
+        if (kept := max(0 if forced else near, fewest, int(_SHRINK * used))) > 0.9 * used:
+            break
+        rows = torch.zeros_like(fit.rows).index_fill(0, y.topk(kept).indices, True)
+        closer, values = fitted(rows, fit.aligned(X)[y.argmax()])
+        if forced:
+            gains = closer.law.scores[fit.rows[rows]] - fit.law.scores[rows[fit.rows]]
+            if not gains.mean() > _CLOSER:
+                break
+        fit, y = closer, values
+    if (missed := ~fit.rows & (y > y.max() - bulk_depth(size))).any():
+        fit, y = fitted(fit.rows | missed, fit.aligned(X)[y.argmax()])
+    return fit, y
