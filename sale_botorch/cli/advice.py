@@ -44,6 +44,11 @@ REWRITES = [
     ),
     (r"\bThe function or its data\b", "The program, or a file that it is given,"),
     (r"\b([Tt]he (?:mended\s+)?)(?:function|simulator)\b(?! of)", r"\1program"),
+    (
+        r"\b[Pp]ass (?:Simulator )?stochastic=True",
+        "Give the program {{seed}}, and in [model] set stochastic = true",
+    ),
+    (r"\bstochastic=True", "stochastic = true"),
     (r"\bgive an x0\b", "give an x0 in [run]"),
     (r"\bGaussian with\b", 'kind = "gaussian" with'),
     (

@@ -10,6 +10,7 @@ from typing import Any
 
 from sale_botorch.cli.problem import Problem
 from sale_botorch.cli.stored import OUTPUTS, Stored, load, save
+from sale_botorch.evaluation.outages import Outage
 from sale_botorch.evaluation.program import ProgramError
 from sale_botorch.evaluation.program_axes import Mismatch
 from sale_botorch.evaluation.program_readings import Readings
@@ -24,6 +25,7 @@ class Calls:
     Attributes:
         stopped: Set it to end the calls that are running in this process.
         old_columns: The columns of the calls that the first releases stored.
+        trial: A point at which an output that does not suit the data stops the run.
     """
 
     def __init__(self, problem: Problem, keep: bool = True) -> None:
@@ -31,11 +33,17 @@ class Calls:
         self.old_columns: Sequence[Column | None] = [*self.program.columns] or [None]
         self._folder = problem.folder / OUTPUTS if keep else None
         self._fixed = {p.name: p.fixed for p in problem.parameters if p.fixed is not None}
+        self.trial: Mapping[str, float] | None = None
         self._recorded: set[Path | None] = set()
         self._failed: dict[str, ProgramError] = {}
 
-    def __call__(self, point: Mapping[str, float]) -> Any:
-        return self.call(point)[0]
+    def __call__(self, point: Mapping[str, float], seed: int | None = None) -> Any:
+        try:
+            return self.call(self.program.seeded(point, seed))[0]
+        except ProgramError as error:
+            if error.mismatch and self.trial and all(self.trial[n] == point[n] for n in point):
+                raise Outage(f"The first call failed: {error}.") from None
+            raise
 
     def call(self, point: Mapping[str, float]) -> tuple[Any, Readings]:
         """What a call returns, and what it wrote."""
@@ -93,5 +101,5 @@ class Calls:
         return None if self._folder is None else self._folder / f"{key}.npz"
 
     def _key(self, point: Mapping[str, float], names: Iterable[str]) -> str:
-        values = [(name, float(point[name]).hex()) for name in sorted(names)]
+        values = [(name, float(point[name]).hex()) for name in sorted(names) if name in point]
         return hashlib.sha256(ascii(values).encode()).hexdigest()[:24]

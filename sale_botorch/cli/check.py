@@ -40,7 +40,7 @@ def check(path: Path) -> int:
     try:
         problem = read_problem(path, calls=scratch)
         problem.open().close()
-        point = problem.starts[0]
+        point = problem.program.seeded(problem.starts[0], 1 if problem.stochastic else None)
         _show_input(problem, point)
         started = time.monotonic()
         try:
@@ -164,7 +164,7 @@ def _number(value: float) -> str:
 def _forecast(problem: Problem, seconds: float) -> str:
     free = [p for p in problem.parameters if p.fixed is None and p.name in problem.program.names]
     budget, workers = problem.options.get("budget", math.inf), problem.workers or 1
-    each = CALLS_EACH_SCALAR if problem.data is None else CALLS_EACH
+    each = CALLS_EACH_SCALAR if problem.data is None or problem.stochastic else CALLS_EACH
     few, many = (min(budget, (len(free) + 1) * calls) for calls in each)
     if problem.options.get("tolerance") == 0 and budget < math.inf:
         few = many = budget

@@ -71,7 +71,7 @@ class Data:
         family, terms = getattr(likelihoods, KINDS[self.kind].family), []
         for one in self.series:
             settings = dict(one.settings)
-            if self.at is not None and self.kind not in COUNTS:
+            if self.at is not None and "correlation" in KINDS[self.kind].settings:
                 positions = self.at.dated().values
                 if np.isfinite(positions[~np.isnan(one.observed)]).all():
                     settings["at"] = positions
@@ -176,7 +176,7 @@ def _check(table: Columns, series: Series, kind: str, positions: np.ndarray | No
         elif isinstance(value, np.ndarray):
             test, expected = error_models.allowed(key, settings)
             rules.append((test(value), f"{key} must be {expected}"))
-    rivals = [f'kind = "{kind}"'] * (kind in COUNTS) + [
+    rivals = [f'kind = "{kind}"'] * ("censored" not in KINDS[kind].settings) + [
         k for k in ("correlation", "discrepancy") if k in settings
     ]
     if "censored" in settings and rivals:

@@ -31,6 +31,7 @@ KINDS = {
     "poisson": Kind("Poisson"),
     "negative_binomial": Kind("NegativeBinomial", ("dispersion",), ("dispersion",)),
     "binomial": Kind("Binomial", ("trials",), ("trials",)),
+    "synthetic": Kind("Synthetic"),
 }
 COUNTS = ("poisson", "negative_binomial", "binomial")
 SETTINGS = (*ERRORS, "df", "dispersion", "trials")

@@ -18,14 +18,14 @@ from sale_botorch.cli.console import Mistake
 from sale_botorch.cli.data import COLUMN, Data, read_data
 from sale_botorch.cli.parameters import Parameter, read_parameters
 from sale_botorch.cli.sections import Section, is_column, is_number, is_text, load, one_or_more
-from sale_botorch.evaluation.program import Program
+from sale_botorch.evaluation.program import SEED, Program
 from sale_botorch.evaluation.program_templates import FORMAT_HINT
 
 KEYS = {
     "parameters": (),
     "model": (
         *("command", "templates", "files", "stdin", "output"),
-        *("column", "at", *pairing.DIALECT, "timeout", "keep"),
+        *("column", "at", *pairing.DIALECT, "timeout", "keep", "stochastic"),
     ),
     "likelihood": likelihood.KEYS,
     "predict": pairing.PREDICT_KEYS,
@@ -36,6 +36,8 @@ KEYS = {
 }
 # Where the folders of the calls go, within a run's.
 CALLS = "calls"
+# The range of the seeds of a stochastic program.
+SEEDS = (0, 2**31 - 1)
 
 
 @dataclass
@@ -60,6 +62,7 @@ class Problem:
     workers: int | None
     scheduler: str | None
     progress: bool | None
+    stochastic: bool
 
     @property
     def data(self) -> Data | None:
@@ -80,6 +83,7 @@ class Problem:
         return {
             "likelihood": sum(data.likelihood() for data in self.data_sets),
             "nuisance": nuisance,
+            "stochastic": self.stochastic,
         }
 
     def open(self, **more: Any) -> Any:
@@ -120,6 +124,7 @@ def read_problem(path: Path, calls: Path | None = None) -> Problem:
         program.want(pairing.wanted_outputs(model, program, paired, file.sections("predict")))
     except ValueError as error:
         raise file.mistake(None, str(error)) from None
+    _check_seed(model, by_name, program, sets)
     _check_names(file, by_name, program, {name for data in sets for name in data.names})
     return Problem(
         path,
@@ -133,6 +138,7 @@ def read_problem(path: Path, calls: Path | None = None) -> Problem:
         run.whole("workers", least=1),
         run.text("scheduler"),
         run.flag("progress") if "progress" in run else None,
+        model.flag("stochastic"),
     )
 
 
@@ -184,12 +190,33 @@ def _command(model: Section) -> list[Any]:
     return shlex.split(command)
 
 
+def _check_seed(
+    model: Section, parameters: dict[str, Parameter], program: Program, sets: list[Data]
+) -> None:
+    if not model.flag("stochastic"):
+        if SEED in program.names and SEED not in parameters:
+            cause = "set it to true, so that each call gets a {{seed}} of its own."
+        elif any(data.kind == "synthetic" for data in sets):
+            cause = 'set it to true. kind = "synthetic" compares the data with a random program.'
+        else:
+            return
+    elif not sets:
+        cause = "this needs a [likelihood]. For a noisy log density, set noise in [run]."
+    elif SEED in parameters:
+        cause = "each call gets a {{seed}} of its own. Remove or rename the parameter seed."
+    elif SEED not in program.names:
+        cause = "the program needs its seed. Write {{seed}} in the command or in a template."
+    else:
+        return
+    raise model.mistake("stochastic", cause)
+
+
 def _check_names(
     file: Section, parameters: dict[str, Parameter], program: Program, compared: set[str]
 ) -> None:
     for template in (*program.inputs.arguments, *program.inputs.templates.values()):
         for name, line in template.places().items():
-            if name not in parameters:
+            if name not in (*parameters, SEED):
                 in_command = template in program.inputs.arguments
                 where = "command" if in_command else f"templates: {template.source}, line {line}"
                 hint = did_you_mean(name, parameters) or " Add it to [parameters]."
@@ -202,11 +229,12 @@ def _check_names(
                 f"nothing reads it. Write {{{{{name}}}}} in the command or in one of "
                 "model.templates, name it in [likelihood], or remove it.",
             )
-    if all(parameters[name].fixed is not None for name in program.names):
+    if all(parameters[name].fixed is not None for name in parameters if name in program.names):
         raise file.section("model").mistake(None, "the program is given no parameter that varies.")
     for formats in program.number_formats():
         try:
-            formats.check(*parameters[formats.name].support)
+            name = formats.name
+            formats.check(*(parameters[name].support if name in parameters else SEEDS))
         except ValueError as error:
             raise file.section("parameters").mistake(formats.name, str(error)) from None
     if clash := [one.name for one in program.wanted if one.optional and one.name in parameters]:
@@ -231,8 +259,8 @@ def _starts(run: Section, parameters: list[Parameter], program: Program) -> list
                     raise section.mistake(parameter.name, f"{value} is not in {low:g} to {high:g}.")
                 start[parameter.name] = float(value) if parameter.fixed is None else parameter.fixed
         for formats in program.number_formats():
-            support = next(p.support for p in parameters if p.name == formats.name)
-            start[formats.name] = formats.within(start[formats.name], *support)
+            for p in (p for p in parameters if p.name == formats.name):
+                start[p.name] = formats.within(start[p.name], *p.support)
         starts.append(start)
     return starts
 

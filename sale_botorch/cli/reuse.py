@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,12 +22,14 @@ from sale_botorch.cli.calls import Calls
 from sale_botorch.cli.console import Mistake, say, shown
 from sale_botorch.cli.problem import Problem
 from sale_botorch.cli.stored import load
+from sale_botorch.evaluation.program import SEED
 from sale_botorch.evaluation.program_axes import Mismatch, Reading
 from sale_botorch.evaluation.program_readings import Readings
 from sale_botorch.evaluation.tables.text import ColumnError, TableError
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.layout import read_outputs
 from sale_botorch.loop.record import Evaluation
+from sale_botorch.models.observations import Note
 from sale_botorch.space import Space
 from sale_botorch.storage import log
 from sale_botorch.storage.checkpoint import LIKELIHOOD, LOG, MANIFEST, STATE, find_manifest
@@ -54,7 +56,7 @@ def prepare(problem: Problem, calls: Calls) -> list[Evaluation]:
     if (stored := find_manifest(folder)) is None:
         return []
     evaluations = log.read(folder / LOG, stored.names)[0]
-    points = [dict(zip(stored.names, e.x, strict=True)) for e in evaluations]
+    points = [_point(stored.names, evaluation) for evaluation in evaluations]
     added = _added_constants(problem, stored, points[0]) if evaluations else {}
     calls.protect([point | added for point in points])
     old, new = _named(axes.read(folder), evaluations, calls), axes.curves_of(problem)
@@ -106,6 +108,12 @@ def undone_if_refused(folder: Path) -> Iterator[None]:
             with suppress(OSError):
                 (folder / EARLIER).rmdir()
         raise
+
+
+def _point(names: Sequence[str], evaluation: Evaluation) -> dict[str, float]:
+    """All that a call was given."""
+    seed = {} if evaluation.seed is None else {SEED: evaluation.seed}
+    return {**dict(zip(names, evaluation.x, strict=True)), **seed}
 
 
 def _added_constants(
@@ -184,7 +192,9 @@ def _carried(problem: Problem, old: Evaluation, point: dict[str, float]) -> Eval
         else:
             x.append(float(problem.starts[0][name]))
     details = {key: value for key, value in old.details.items() if key.endswith("_seconds")}
-    return replace(old, x=tuple(x), asked=None, details=details)
+    # What was predicted for it, and the check that it served, were of another posterior.
+    note = None if old.note is None else Note(old.note.purpose)
+    return replace(old, x=tuple(x), asked=None, details=details, note=note)
 
 
 def _read_anew(
@@ -259,7 +269,7 @@ def _check_size(problem: Problem, evaluations: list[Evaluation]) -> None:
 def _reused(problem: Problem, calls: Calls, carried: list[Evaluation], count: int) -> str:
     text = f"The problem has changed. {len(carried)} of its {count} calls are reused"
     names = [parameter.name for parameter in problem.parameters]
-    known = carried and calls.stored(dict(zip(names, carried[0].x, strict=True)))
+    known = carried and calls.stored(_point(names, carried[0]))
     text += "." if not known or known.current else ", if the program still gives what it gave."
     for output in problem.program.wanted:
         lacking = sum(

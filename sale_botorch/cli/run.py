@@ -96,6 +96,10 @@ def _first_call(problem: Problem, calls: Calls, executor: Any) -> None:
     The run then gets its outcome without another call.
     """
     point = problem.starts[0]
+    if problem.stochastic:
+        # Only the run knows that call's seed.
+        calls.trial = point
+        return
     try:
         if problem.scheduler is None:
             readings = calls.call(point)[1]

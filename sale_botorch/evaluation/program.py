@@ -34,6 +34,7 @@ from sale_botorch.evaluation.tables.text import ColumnError, TableError
 RUNNING, FAILED, GOOD = "running-", "failed-", "good-"
 # What a failed call's folder says of it.
 FAILURE = "failure.txt"
+SEED = "seed"
 # A checkpoint keeps 500 characters of a cause, and the folder's path must be among them.
 SAID_LENGTH = 160
 # An output file of up to this size is stored whole, so that more can be read from it later.
@@ -63,6 +64,7 @@ class Program:
         command: The program and its arguments, run with no shell. They may hold `{{name}}`.
         templates: Text files, copied to the call's folder with each `{{name}}` filled in.
             `{{name:10.4f}}` gives a number format, and a run then records the rounded value.
+            `{{seed}}` is the seed of a stochastic `Simulator`.
         files: Files and folders that are copied there unchanged.
         stdin: The file that the program gets as its standard input.
         output: The file that the program writes: text, JSON, `.npy`, `.npz`, HDF5 or NetCDF. The
@@ -179,8 +181,18 @@ class Program:
                 found.setdefault(name, {})[form] = None
         return [Formats(name, tuple(forms)) for name, forms in found.items()]
 
-    def __call__(self, point: Mapping[str, Any]) -> Any:
-        return self.run(point, self.outputs)
+    def __call__(self, point: Mapping[str, Any], seed: int | None = None) -> Any:
+        return self.run(self.seeded(point, seed), self.outputs)
+
+    def seeded(self, point: Mapping[str, Any], seed: int | None) -> Mapping[str, Any]:
+        """`point`, with the seed that a stochastic `Simulator` gives each call."""
+        if seed is None or not isinstance(point, Mapping):
+            return point
+        if SEED in point:
+            raise NameError("A stochastic Program fills in {{seed}} itself. Rename that parameter.")
+        if SEED not in self.names:
+            raise NameError("A stochastic Program needs {{seed}} in its command or a template.")
+        return {**point, SEED: int(seed)}
 
     def fingerprint(self) -> str:
         """A hash that changes with anything that is known to change the outputs."""
@@ -304,6 +316,7 @@ class Program:
         for name in self.names:
             if name not in point:
                 hint = FORMAT_HINT if ":" in name else did_you_mean(name, point)
+                hint = " For a seed, pass Simulator stochastic=True." if name == SEED else hint
                 raise NameError(f"{{{{{name}}}}} is no parameter.{hint}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -55,6 +55,8 @@ MISTAKES = [
     ('"data.csv"', '"runs\\data.csv"', "line 15: .*Write a path with /"),
     ("seed = 1", "seed = 1\nseed = 2", "line 22: .*once"),
     ("seed = 1", "workers = 0", "run.workers: 0 is not a whole number of at least 1"),
+    ('"{{offset}}"', '"{{offset}}", "{{seed}}"', "model.stochastic: set it to true"),
+    ('at = "t"', 'at = "t"\nstochastic = true', "model.stochastic: the program needs its seed"),
     ("seed = 1", "starts = 0", "run.starts: 0 is not a whole number of at least 1"),
     ("seed = 1", "x0 = { slope = 9 }", "run.x0.slope: 9 is not in 0 to 4"),
     ("seed = 1", "budget = 2", "budget=2 is below"),

@@ -195,6 +195,21 @@ def test_a_program_that_writes_one_more_output_keeps_its_calls(finished):
     assert_exact_posterior(finished)
 
 
+def test_a_stochastic_program_gets_the_seeds_that_are_recorded_and_keeps_its_calls(project):
+    project.edit('"$1 $2"', '"$1 $2 {{seed}}"', "model.sh")
+    project.edit("a * t + b", "a * t + b + sin({{seed}} * (t + 1))", "model.sh")
+    project.edit('at = "t"', 'at = "t"\nstochastic = true')
+    project.edit('"gaussian"', '"synthetic"')
+    project.edit("sd = 0.3", "")
+    project.edit("seed = 1", "seed = 1\nbudget = 40\ntolerance = 0")
+    assert project.sale("run") == NOT_CONVERGED
+    seeds = [int(line.split()[2]) for line in project.calls]
+    assert [row["seed"] for row in recorded(project)] == seeds and len(set(seeds)) == 40
+    project.write_data([1, 3], [2.4, 6.5])
+    assert project.sale("run") == NOT_CONVERGED and len(project.calls) == 40
+    assert project.sale("check") == 0 and project.calls[-1].endswith(" 1")
+
+
 def test_the_point_that_is_recorded_is_the_one_that_the_program_saw(project):
     project.edit("{{slope}}", "{{slope:.2f}}")
     project.edit("seed = 1", "seed = 1\nbudget = 8\ntolerance = 0")
