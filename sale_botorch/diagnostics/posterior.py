@@ -110,8 +110,11 @@ class SurrogatePosterior:
         """What the checks find, by default at the run's own tolerance."""
         tolerance = self._tolerance if tolerance is None else tolerance
         if tolerance not in self._verdicts:
-            self._verdicts[tolerance] = judge(self._audit(tolerance), self._checks)
+            self._verdicts[tolerance] = self._judge(tolerance)
         return self._verdicts[tolerance]
+
+    def _judge(self, tolerance: float) -> Verdict:
+        return judge(self._audit(tolerance), self._checks)
 
     def converged(self, tolerance: float) -> bool:
         """Whether every check passes at this tolerance."""

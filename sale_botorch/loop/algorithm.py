@@ -23,7 +23,7 @@ from sale_botorch.loop.stopping import Review
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.observations import Note, Observations
 from sale_botorch.models.support import supported
-from sale_botorch.sampling.ssmcmc import max_psrf, run_ssmcmc
+from sale_botorch.sampling.ssmcmc import max_psrf
 from sale_botorch.search.restarts import Restarts, Search
 
 _PHASES = ("fit_seconds", "ssmcmc_seconds", "bo_seconds", "ur_seconds")
@@ -192,8 +192,7 @@ class Algorithm:
         )
         generator = self._stream("refresh", state.seen)
         previous = state.sample if len(state.sample) else None
-        size, weight = parts.ssmcmc.size, domain.log_probability
-        sample = run_ssmcmc(surrogate, size, parts.ssmcmc, generator, weight, previous)
+        sample, size = self.learner.draw(surrogate, domain, previous, generator), parts.ssmcmc.size
         psrf = math.inf if previous is None else max_psrf(previous, sample)
         evidence, checks = self._evidence(state, data, self._reach is not None), self._checks(state)
         draws = supported(surrogate, domain, sample)
@@ -258,7 +257,7 @@ class Algorithm:
         surrogate, guard = state.surrogate, self.learner.parts(state.surrogate).guard
         build = partial(self.learner.model, evidence.data, state.hyperparameters)
         judged = evidence, self._checks(state), build, self._tolerance
-        return SurrogatePosterior(surrogate, state.domain, guard, *judged)
+        return self.learner.posterior(surrogate, state.domain, guard, *judged)
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs besides the observations."""

@@ -5,6 +5,7 @@ from functools import partial
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.emulation import OutputLearner
+from sale_botorch.loop.fields import FieldLearner
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.stochastic import StochasticLearner
 from sale_botorch.models.outputs.target import Target
@@ -19,5 +20,7 @@ def choose_learner(
         return Learner(space.cube_dim, config, infer_noise)
     if comparison.stochastic:
         return StochasticLearner(space.cube_dim, config, space=space, comparison=comparison)
+    if space.many:
+        return FieldLearner.of(space, config, comparison)
     target = Target(partial(comparison.log_density, space), comparison.axes)
     return OutputLearner(space.cube_dim, config, target=target, allowed=space.cube_mask)

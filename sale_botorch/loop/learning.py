@@ -7,20 +7,22 @@ from typing import Any, ClassVar
 
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
-from torch import Tensor
+from torch import Generator, Tensor
 
 from sale_botorch.diagnostics import far_values
+from sale_botorch.diagnostics.posterior import SurrogatePosterior
 from sale_botorch.diagnostics.verdict import Checks
 from sale_botorch.generation.trust import ClimbAllocation
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.refresh import GrowingRefresh
-from sale_botorch.models.domain import Mask
+from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.outputs.target import Target
 from sale_botorch.models.scalar.cliff_fit import CliffFitter, levelled
 from sale_botorch.models.scalar.freezing import freeze
 from sale_botorch.models.scalar.surrogate import ScalarSurrogate
 from sale_botorch.models.surrogate import SurrogateModel
+from sale_botorch.sampling.ssmcmc import run_ssmcmc
 from sale_botorch.search.landscape import Landscape
 
 Memory = dict[str, Tensor]
@@ -36,6 +38,8 @@ class Learner:
     infer_noise: bool = False
     # Whether a run begins with local searches even if the user asked for none.
     always_searches: ClassVar[bool] = False
+    # Holds the final sampler that suits the surrogate.
+    posterior: ClassVar[type[SurrogatePosterior]] = SurrogatePosterior
 
     @property
     def initial_size(self) -> int:
@@ -90,6 +94,17 @@ class Learner:
     def landscape(self, allowed: Mask) -> Landscape:
         """The problem as a local search sees it."""
         return Landscape(Target(_first_output, tuple(range(self.dim))), allowed, scalar=True)
+
+    def draw(
+        self,
+        surrogate: SurrogateModel,
+        domain: Domain,
+        previous: Tensor | None,
+        generator: Generator,
+    ) -> Tensor:
+        """The working sample until the next refresh, given the last one."""
+        settings, weight = self.parts(surrogate).ssmcmc, domain.log_probability
+        return run_ssmcmc(surrogate, settings.size, settings, generator, weight, previous)
 
     def checks(self, surrogate: SurrogateModel) -> Checks:
         """What the verdict leaves to this kind of surrogate."""

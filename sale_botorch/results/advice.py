@@ -1,6 +1,7 @@
 """The verdict in words: whether to trust a result and, if not, why and what to do."""
 
 from sale_botorch.diagnostics.audit import POSTPONED
+from sale_botorch.diagnostics.margins import MARGIN_CHECK_NAMES
 from sale_botorch.models.observations import CHECKS
 from sale_botorch.results.evaluations import Findings
 
@@ -10,6 +11,10 @@ _STABLE = 0.1
 # so many calls a parameter have been made since.
 _STALLED, _LONG = 0.9, 30
 
+_ON_MARGINS = (
+    "With so many parameters the verdict is on the margins: the error is that of the worst one, "
+    "from the errors of its mean and sd. Other modes and far tails are not searched for."
+)
 _GO_ON = (
     "from the same checkpoint, or with data=(result.X, result.Y), so that no call is repeated. For "
     "a simulator, that is data=(result.X, result.outputs)."
@@ -30,8 +35,10 @@ _ADVICE = {
 def verdict(result: Findings) -> list[str]:
     """Paragraphs: the verdict, each check that stands in the way, and what to do."""
     error = f"the estimated total-variation error is {result.tv_estimate:.2g}"
-    skipped = [name for name in CHECKS if name not in result.diagnostics]
+    made = MARGIN_CHECK_NAMES if result.space.many else CHECKS
+    skipped = [name for name in made if name not in result.diagnostics]
     notes = [f"Warning: the config leaves out the checks {_listed(skipped)}."] * bool(skipped)
+    notes += [_ON_MARGINS] * result.space.many
     if result.converged:
         below = f"below the tolerance of {result.tolerance:g}"
         return [f"Converged: {error}, {below}, and all checks have passed.", *notes]

@@ -11,11 +11,12 @@ from torch import Tensor
 from sale_botorch._runtime import draw_seed, one_thread, seeded
 from sale_botorch.diagnostics import Diagnostic
 from sale_botorch.likelihoods.dataset import DataSet
-from sale_botorch.results import fit, information, marginals, plots
+from sale_botorch.results import fit, information, many, marginals, plots
 from sale_botorch.results.fit_checks import check_fit
 from sale_botorch.results.pointwise import Pointwise, pointwise
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.space import Space
+from sale_botorch.space.scores import NormalScores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,11 +77,26 @@ class Assessment:
     @property
     def bounds(self) -> list[str]:
         """Notes on parameters that the data do not bound, or that a bound cuts off."""
-        return marginals.remarks(self._space, self._draws, self._prior)
+        remarks = marginals.remarks(self._space, self._draws, self._prior)
+        return many.first_warnings(remarks) if self._space.many else remarks
+
+    def shown(self, count: int) -> list[str]:
+        """The names of all the parameters or, if there are many, of `count` that matter most."""
+        if not self._space.many:
+            return list(self._space.names)
+        comparison = None if self._predictor is None else self._predictor.comparison
+        nuisance = () if comparison is None else comparison.nuisance[: count // 2]
+        return many.best_determined(self.contraction, count, nuisance)
+
+    def plot_contraction(self) -> Figure:
+        ratios = list(self.contraction.values()), self._directions.contraction.tolist()
+        return plots.contraction(*ratios, many.INFORMED)
 
     @property
     def combinations(self) -> list[str]:
         """Notes on the combinations that are well and badly determined."""
+        if self._space.many:
+            return many.describe(self._space, self.contraction, self._directions)
         of_errors = {name for term in self.sets for name in term.inferred.values()}
         return information.combinations(self._space, self._draws, self._prior, of_errors)
 
@@ -103,6 +119,8 @@ class Assessment:
                 "with a built-in likelihood such as Gaussian."
             )
         axes, space = list(self._predictor.comparison.axes), self._space
+        shown = self.shown(many.IN_FIGURE)
+        axes = [axis for axis in axes if space.names[space.free[axis]] in shown]
         names = [space.names[space.free[axis]] for axis in axes]
         contractions = np.array([self.contraction[name] for name in names])
         with one_thread():
@@ -112,7 +130,20 @@ class Assessment:
         return plots.information(names, fit.information_panels(self.sets, shares, x))
 
     @cached_property
+    def _scores(self) -> NormalScores:
+        return NormalScores(self._space)
+
+    @cached_property
+    def _directions(self) -> many.Directions:
+        return many.directions(self._scores, self._draws)
+
+    @cached_property
     def _prior(self) -> Tensor:
+        if self._space.many:
+            shape = len(self._draws), self._space.cube_dim
+            return self._scores.to_cube(
+                self._draws.new_tensor(self._rng("prior").standard_normal(shape))
+            )
         return information.prior_draws(self._space, self._draws, self._rng("prior"))
 
     def _first_draws(self, most: int, numbers: int, fewest: int) -> Tensor:

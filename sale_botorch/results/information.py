@@ -49,6 +49,11 @@ def prior_draws(space: Space, draws: Tensor, rng: np.random.Generator) -> Tensor
             np.exp(log_density - log_density.max()), knots, initial=0
         )
         columns.append(rng.permutation(np.interp(levels, mass / mass[-1], knots)))
+    for joint in space.joints:
+        # The same values, in the order of draws that have the joint prior's correlations.
+        scores = rng.standard_normal((PRIOR_DRAWS, len(joint.root))) @ joint.root
+        for axis, own in zip(np.searchsorted(space.free, joint.columns), scores.T, strict=True):
+            columns[axis] = np.sort(columns[axis])[own.argsort().argsort()]
     prior = torch.from_numpy(np.stack(columns, -1))
     improper = [axis for axis, i in enumerate(space.free) if _width(space, i) == math.inf]
     # A constraint cannot be tried on draws of an improper prior, which has none.

@@ -15,10 +15,14 @@ from sale_botorch.likelihoods.dataset import DataSet
 from sale_botorch.likelihoods.fills import are_values
 from sale_botorch.likelihoods.layout import Key, Layout, Outputs, gather
 from sale_botorch.models.feasibility import learn_feasibility
+from sale_botorch.models.fields.fit import FieldCalls
+from sale_botorch.models.fields.model import FieldGP
 from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
 from sale_botorch.models.outputs.model import OutputGP
 from sale_botorch.space import Space
+from sale_botorch.space.scores import NormalScores
+from sale_botorch.space.space import FEW_PARAMETERS
 
 # The most numbers in one batch of predictions: 32 MB.
 BATCH = 4_000_000
@@ -80,8 +84,11 @@ class Predictor:
     ) -> None:
         self.comparison, self._emulate = comparison, emulate
         self._space, self._X, self._y, self._calls = space, X, y, list(calls)
-        self._axes = list(range(space.cube_dim) if comparison is None else comparison.axes)
-        self._fits: dict[tuple[int, ...], OutputGP] = {}
+        # An emulator of many parameters takes whole points, since a joint prior may mix them.
+        self._axes = list(
+            range(space.cube_dim) if comparison is None or space.many else comparison.axes
+        )
+        self._fits: dict[tuple[int, ...], OutputGP | FieldGP] = {}
 
     @cached_property
     def layout(self) -> Layout:
@@ -240,13 +247,13 @@ class Predictor:
             np.vstack([known, owners * apart]), axis=1, return_inverse=True
         )
         for group, rows in enumerate(torch.from_numpy(patterns[:-1].T > 0)):
-            if rows.sum() < len(self._axes) + 2:
+            if rows.sum() < min(len(self._axes), FEW_PARAMETERS) + 2:
                 continue
             places = np.flatnonzero(groups.ravel() == group).tolist()
             key = tuple(columns[place] for place in places)
             if key not in self._fits:
                 values = torch.from_numpy(table[:, places])
-                self._fits[key] = _fit(U[rows], values[rows], self._y[rows])
+                self._fits[key] = self._fit(U[rows], values[rows], self._y[rows])
             points = self._space.to_unit(X)[:, self._axes]
             mean[:, places], sd[:, places] = _in_batches(self._fits[key], points, len(places))
             errors[places] = self._fits[key].held_out_error()
@@ -267,15 +274,18 @@ class Predictor:
             region = learn_feasibility(Observations(U[asked], y, torch.zeros_like(y)))
             return points[:, 0].isfinite() if region is None else region.contains(points)
 
-
-def _fit(U: Tensor, F: Tensor, y: Tensor) -> OutputGP:
-    cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
-    return OutputGP(U, F, cube, log_density=y)
+    def _fit(self, U: Tensor, F: Tensor, y: Tensor) -> OutputGP | FieldGP:
+        if self._space.many and self.comparison is not None:
+            scores = NormalScores(self._space)
+            inputs, Z = scores.moving(self.comparison.axes), scores.from_cube(U)
+            return FieldGP(FieldCalls(scores, inputs, Z, F, y.nan_to_num(-math.inf)), {})
+        cube = torch.stack([torch.zeros_like(U[0]), torch.ones_like(U[0])])
+        return OutputGP(U, F, cube, log_density=y)
 
 
 @torch.no_grad()
 @one_thread()
-def _in_batches(emulator: OutputGP, U: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def _in_batches(emulator: OutputGP | FieldGP, U: Tensor, size: int) -> tuple[Tensor, Tensor]:
     mean, sd = U.new_empty(2, len(U), size)
     step = max(min(BATCH // size, 512), 1)
     for start in range(0, len(U), step):

@@ -17,7 +17,9 @@ from sale_botorch._extras import require
 from sale_botorch.results import summary
 from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.evaluations import Findings, failed_calls
+from sale_botorch.results.many import IN_TABLE
 from sale_botorch.results.report_page import Answer, Failure, Picture, page
+from sale_botorch.space.space import FEW_PARAMETERS
 from sale_botorch.space.values import RETURNED_NAN
 
 if TYPE_CHECKING:
@@ -29,6 +31,11 @@ CAPTIONS = {
         "Fit to the data",
         "If the model and its errors suit the data, about 19 of 20 points lie in the light band, "
         "with no pattern but the correlation that the likelihood allows for.",
+    ),
+    "contraction": (
+        "What the data narrow",
+        "Each parameter's sd as a share of its prior sd, and the same for independent combinations "
+        "of them. Below the dashed line the data count for more than the prior.",
     ),
     "information": (
         "Which data inform which parameter",
@@ -107,7 +114,10 @@ def report(
             "+/-", "±"
         ),
     }
-    notes, table = summary.notes(result, draws, assessment), summary.marginal_rows(result, draws)
+    notes, table = (
+        summary.notes(result, draws, assessment),
+        summary.marginal_rows(result, draws, assessment),
+    )
     notes += [assessment.volume] * bool(assessment.volume)
     fit = _fit(result, assessment)
     headline = _headline(result, fit is not None and fit.good is False)
@@ -123,7 +133,8 @@ def _fit(result: Findings, assessment: Assessment) -> Answer | None:
 
 
 def failure(number: int, point: Iterable[tuple[str, float]], cause: str | None) -> Failure:
-    values = ", ".join(f"{name} = {value:.6g}" for name, value in point)
+    pairs = [f"{name} = {value:.6g}" for name, value in point]
+    values = ", ".join(pairs if len(pairs) <= FEW_PARAMETERS else [*pairs[:IN_TABLE], "..."])
     return Failure(f"Call {number}", values, cause or RETURNED_NAN)
 
 

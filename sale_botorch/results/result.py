@@ -18,7 +18,7 @@ from sale_botorch.diagnostics import Diagnostic
 from sale_botorch.diagnostics.audit import DEFAULT_TOLERANCE
 from sale_botorch.diagnostics.posterior import SurrogatePosterior
 from sale_botorch.likelihoods.simulator import Simulator
-from sale_botorch.results import derived, exports, fit, plots, summary, validation
+from sale_botorch.results import derived, exports, fit, many, plots, summary, validation
 from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.evaluations import Findings, Mode, history_row, training_data
 from sale_botorch.results.predictions import Derived, Prediction, Predictor
@@ -275,6 +275,8 @@ class Result:
             figures["fit"] = self.plot_fit
         if self._assessment.sets:
             figures["information"] = self.plot_information
+        if self._space.many:
+            figures["contraction"] = self._assessment.plot_contraction
         page = report(self._findings, self._draws(DRAWS), self._assessment, figures)
         page.table += derived.rows(self._derived)
         page.notes += derived.notes(self._derived)
@@ -343,13 +345,18 @@ class Result:
     ) -> Figure:
         r"""Marginal densities, and the 68% and 95% credible contours of each pair.
 
+        Of more than 50 parameters it shows the five that are best determined.
+
         Args:
             truth: A point to mark: `d` values, or a dict with any of the names.
             reference: `m x d` draws to compare with, such as those of a long MCMC run.
             evaluations: Whether to show the evaluated points that fall in the panels.
         """
-        draws = self._draws(CORNER_DRAWS)
-        return plots.corner(self.X, self._space, draws, truth, reference, evaluations)
+        space, shown = self._space, None
+        if space.many:
+            shown = list(map(self.names.index, self._assessment.shown(many.IN_FIGURE)))
+        draws = self._draws(DRAWS if space.many else CORNER_DRAWS)
+        return plots.corner(self.X, space, draws, truth, reference, evaluations, shown)
 
     def plot_progress(self) -> Figure:
         """Values by purpose, the best value, the BO probability and the estimated error."""
@@ -390,10 +397,8 @@ class Result:
         return exports.to_dataframe(*self._exported(n))
 
     def __repr__(self) -> str:
-        return (
-            f"Result(names={self.names}, evaluations={len(self.X)}, "
-            f"stop_reason={self.stop_reason!r})"
-        )
+        names = f"({self.names[0]!r}, ..., {self.names[-1]!r})" if self._space.many else self.names
+        return f"Result(names={names}, evaluations={len(self.X)}, stop_reason={self.stop_reason!r})"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"

@@ -11,6 +11,7 @@ from sale_botorch.results.assessment import Assessment
 from sale_botorch.results.evaluations import Findings, failed_calls
 from sale_botorch.results.failures import failure_counts
 from sale_botorch.results.hints import hints, noise_warning
+from sale_botorch.results.many import IN_TABLE
 from sale_botorch.space.circular import mean_and_sd
 from sale_botorch.space.values import as_log_density
 
@@ -30,7 +31,7 @@ def describe(result: Findings, draws: Tensor, assessment: Assessment) -> str:
     evidence = with_error(result.log_evidence, result.log_evidence_sd)
     volume = [wrap(assessment.volume)] * bool(assessment.volume)
     blocks = [
-        [_aligned(marginal_rows(result, draws))],
+        [_aligned(marginal_rows(result, draws, assessment))],
         [f"Log evidence: {evidence}", *volume, *_evaluation_counts(result)],
         [*map(wrap, notes(result, draws, assessment))],
         [*map(wrap, fit_notes(result, assessment))],
@@ -88,14 +89,16 @@ def with_error(value: float, sd: float) -> str:
     return f"{value:.{decimals}f} +/- {sd:.{decimals}f}"
 
 
-def marginal_rows(result: Findings, draws: Tensor) -> list[list[str]]:
-    """The table's cells: a header, and a row for each parameter.
+def marginal_rows(result: Findings, draws: Tensor, assessment: Assessment) -> list[list[str]]:
+    """The table's cells: a header, and a row for each parameter that is shown.
 
     A periodic parameter has its circular mean and sd, and quantiles that may run past its bounds.
     """
     space, rows = result.space, [[*_HEADER, "mean_error"]]
-    unwrapped = space.unwrap(draws[:, : space.dim])
+    unwrapped, shown = space.unwrap(draws[:, : space.dim]), assessment.shown(IN_TABLE)
     for i, (name, column) in enumerate(zip(space.names, unwrapped.T, strict=True)):
+        if name not in shown:
+            continue
         if name in space.fixed:
             rows.append([name, f"{space.fixed[name]:.12g}", "fixed", "", "", "", ""])
             continue

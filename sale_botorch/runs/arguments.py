@@ -21,7 +21,7 @@ from sale_botorch.space import Space
 from sale_botorch.storage import likelihood as likelihood_file
 from sale_botorch.storage import sidecar
 from sale_botorch.storage.checkpoint import LIKELIHOOD, Checkpoint, find_manifest, read_progress
-from sale_botorch.storage.settings import Settings, check_dimension, read_noise, read_tolerance
+from sale_botorch.storage.settings import Settings, check_size, read_noise, read_tolerance
 
 
 def open_run(
@@ -40,7 +40,7 @@ def open_run(
     vet: Callable[[Run, Checkpoint], None] | None = None,
 ) -> Run:
     """Begin or resume a run. `SALE` describes the arguments."""
-    check_dimension(space.cube_dim)
+    check_size(space, comparison, starts)
     _check_config(config)
     noise, auto = read_noise(noise), isinstance(budget, str) and budget == "auto"
     if comparison is not None and noise is not None:

@@ -10,9 +10,12 @@ from scipy import stats
 from sale_botorch.space.boxes import Interval, default_names, read_box
 from sale_botorch.space.parameter import Parameter
 from sale_botorch.space.priors import Prior, read_prior
+from sale_botorch.space.priors.joint import membership, with_marginals
 
 # The columns that hold the values in a table of evaluations.
 VALUE_COLUMN, SD_COLUMN = "log_density", "log_density_sd"
+# The sampler factors a dense matrix of this size many times a round.
+MOST_PARAMETERS = 1000
 
 
 def read_parameters(
@@ -28,12 +31,26 @@ def read_parameters(
         Parameter(n, box.get(n), priors.get(n), start.get(n), n in logs, n in circles)
         for n in names
     )
+    for p in parameters:
+        if membership(priors.get(p.name)) and (p.fixed is not None or p.periodic):
+            raise ValueError(
+                f"{p.name!r} has a joint prior, so it cannot be fixed or periodic. Leave it out of "
+                "that prior, and give the others their distribution given its value."
+            )
     if all(parameter.fixed is not None for parameter in parameters):
         raise ValueError(
             f"bounds fixes every parameter of {list(names)}, so there is nothing to infer. Give "
             "at least one a pair (low, high)."
         )
     return parameters
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ValueError(
+            f"There are {count:,} parameters, and the limit is {MOST_PARAMETERS:,}. For a field, "
+            "infer the coefficients of the leading eigenvectors of its prior covariance."
+        )
 
 
 def _check_known(chosen: Iterable[Any], names: Sequence[str], what: str) -> None:
@@ -64,13 +81,23 @@ def _read_ranges(
     """The names in their declared order, and the bounds and priors of those that have them."""
     if not isinstance(prior, Mapping | list | tuple | None):
         raise TypeError(f"prior must be a dict, {{name: distribution}}, not {prior!r}.")
+    if isinstance(prior, Mapping):
+        _check_count(sum(len(key) for key in prior if isinstance(key, tuple)))
+    prior = with_marginals(prior) if isinstance(prior, Mapping) else prior
     labels = list(prior) if isinstance(prior, Mapping) and prior else None
     box = {} if bounds is None else read_box(bounds, "bounds", labels, numbers=True)
     if isinstance(prior, list | tuple):
         if box and len(box) != len(prior):
             raise ValueError(f"prior has {len(prior)} entries, but bounds has {len(box)}.")
         prior = dict(zip(box or default_names(len(prior)), prior, strict=True))
-    priors = {name: read_prior(entry, name) for name, entry in (prior or {}).items()}
+    _check_count(
+        sum(name not in box or box[name][0] < box[name][1] for name in {*box, *(prior or ())})
+    )
+    # Hundreds of parameters often share one distribution, which is then read once.
+    read: dict[int, Prior] = {}
+    for name, entry in (prior or {}).items():
+        read[id(entry)] = read.get(id(entry)) or read_prior(entry, name)
+    priors = {name: read[id(entry)] for name, entry in (prior or {}).items()}
     names = tuple(box if priors.keys() <= box.keys() else priors)
     if not names:
         raise ValueError("There are no parameters. Pass bounds={name: (low, high)}, or a prior.")

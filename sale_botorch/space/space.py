@@ -7,16 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.special import ndtr, ndtri
 from torch import Generator, Tensor
 
 from sale_botorch._runtime import seeded, uniform
 from sale_botorch.space import circular
 from sale_botorch.space.arrays import read_points
+from sale_botorch.space.batches import Batches
 from sale_botorch.space.boxes import Interval
 from sale_botorch.space.constraint import Constraint
 from sale_botorch.space.declaration import SD_COLUMN as SD_COLUMN
 from sale_botorch.space.declaration import VALUE_COLUMN as VALUE_COLUMN
 from sale_botorch.space.declaration import read_parameters
+from sale_botorch.space.priors.joint import Joint, gather
 from sale_botorch.space.warps import Warp
 
 PASS_AS = ("numpy", "tensor", "dict")
@@ -26,6 +29,8 @@ FIXED_TOLERANCE = 1e-5
 PROBES = 512
 # The search for allowed points gives up after this many. Eight ordered parameters allow 50.
 MAX_DRAWS = 2**21
+# Above this many free parameters a run needs a simulator's outputs, and another emulator.
+FEW_PARAMETERS = 50
 
 
 class Space:
@@ -40,6 +45,7 @@ class Space:
         bounds: `{name: (low, high)}`, a sequence of `d` pairs, or a `2 x d` tensor. A number in
             place of a pair fixes a parameter.
         prior: `{name: distribution}`. A parameter that it leaves out is uniform on its bounds.
+            A tuple of names takes a multivariate normal.
         plausible: A finite box, or a dict for some parameters, where the search starts.
         log_scale: Names to model on the log scale.
         pass_as: The form of `argument`: "numpy", "tensor" or "dict".
@@ -56,7 +62,12 @@ class Space:
         typical: The finite `2 x dim` box where the search starts, and `widths` its positive scale.
         constraint_signature: The constraint's answers at some fixed points, or None.
         hints: Sentences on what is probably wrong with the arguments.
+        joints: The joint priors.
     """
+
+    # Spaces that earlier releases pickled have neither.
+    joints: tuple[Joint, ...] = ()
+    _batches: Batches | None = None
 
     def __init__(
         self,
@@ -87,6 +98,9 @@ class Space:
         self.widths = self.typical[1] - self.typical[0]
         self.widths[self.widths == 0] = 1.0
         self._warped = any(p.warp != Warp() for p in every)
+        self.joints = gather(priors := [p.prior for p in every])
+        if self.many:
+            self._batches = Batches([p.warp for p in self._axes], priors)
         self._cuts: dict[int, float] = {}  # by axis, where that is not the lower bound
         self.constraint = (
             None if constraint is None else Constraint(constraint, self.names, pass_as)
@@ -101,6 +115,11 @@ class Space:
         )
         for hint in self.hints:
             warnings.warn(hint, stacklevel=2)
+
+    @property
+    def many(self) -> bool:
+        """Whether there are more than `FEW_PARAMETERS` free parameters."""
+        return self.cube_dim > FEW_PARAMETERS
 
     def points(self, X: Any, what: str = "X") -> Tensor:
         """Copy a list, array, tensor, DataFrame or dict to `n x dim`. Bounds are not checked.
@@ -182,6 +201,14 @@ class Space:
             X[..., axis] = circular.wrap(V[..., axis], *parameter.bounds).clamp(*parameter.reach)
         return self._with_fixed(X)
 
+    def to_model(self, X: Tensor) -> Tensor:
+        """Warp `... x dim` points to the model's coordinates, with no circle unrolled."""
+        return self._by_axis(Warp.forward, self._free(X))
+
+    def from_model(self, V: Tensor) -> Tensor:
+        """The inverse of `to_model`."""
+        return self._with_fixed(self._by_axis(Warp.inverse, V).clamp(*self._free(self.reach)))
+
     def facing(self, X: Tensor, y: Tensor) -> Self:
         """The space whose circles are cut away from the high points: this one, or else a copy.
 
@@ -217,14 +244,23 @@ class Space:
         """The log prior at `... x dim` points, or 0 without a prior. It has no gradient."""
         points = X.detach().numpy().reshape(-1, self.dim)
         total = np.zeros(len(points))
-        for column, parameter in zip(points.T, self.parameters, strict=True):
-            if parameter.prior is not None:
-                total += parameter.prior.log_prob(column)
+        if self._batches is not None:
+            total += self._batches.log_prior(points)
+        else:
+            for column, parameter in zip(points.T, self.parameters, strict=True):
+                if parameter.prior is not None:
+                    total += parameter.prior.log_prob(column)
+        for joint in self.joints:
+            total += joint.log_dependence(points)
         return torch.from_numpy(total).reshape(X.shape[:-1])
 
     def spread(self, levels: Tensor) -> Tensor:
         """Map `n x cube_dim` uniform numbers to points that fill the region of the start."""
-        columns = [p.spread(c) for p, c in zip(self._axes, levels.numpy().T, strict=True)]
+        shares = levels.numpy().copy()
+        for joint in self.joints:
+            axes = np.searchsorted(self.free, joint.columns)
+            shares[:, axes] = ndtr(ndtri(shares[:, axes].clip(1e-15, 1 - 1e-15)) @ joint.root)
+        columns = [p.spread(c) for p, c in zip(self._axes, shares.T, strict=True)]
         return self._with_fixed(torch.from_numpy(np.stack(columns, axis=-1)))
 
     def draw(self, n: int, generator: Generator) -> Tensor:
@@ -262,6 +298,8 @@ class Space:
     def _by_axis(self, method: Callable[[Warp, Tensor], Tensor], X: Tensor) -> Tensor:
         if not self._warped:
             return X
+        if self._batches is not None:
+            return self._batches.warped(method, X)
         columns = zip(self._axes, X.unbind(dim=-1), strict=True)
         return torch.stack([method(p.warp, column) for p, column in columns], dim=-1)
 

@@ -14,6 +14,7 @@ from sale_botorch.loop.config import Config
 from sale_botorch.space import Space
 from sale_botorch.space.parameter import Parameter
 from sale_botorch.space.priors import build_distribution
+from sale_botorch.space.priors.joint import same_membership, with_marginals
 from sale_botorch.storage import parts
 from sale_botorch.storage.settings import Settings, read_noise, read_tolerance
 
@@ -105,7 +106,7 @@ class Manifest:
         """The stored settings but for a likelihood. The arguments supply what no file can hold."""
         if not isinstance(prior, Mapping | None):
             raise TypeError(f"prior must be a dict, {{name: distribution}}, not {prior!r}.")
-        priors = dict(prior or {})
+        priors = with_marginals(prior or {})
         with self._reading():
             entries = self._parameters.items()
             recipes = {name: e["prior"]["distribution"] for name, e in entries if e["prior"]}
@@ -255,6 +256,8 @@ class Manifest:
 def _same_prior(stored: dict[str, Any] | None, parameter: Parameter) -> bool:
     if stored is None or parameter.prior is None:
         return stored is None and parameter.prior is None
+    if not same_membership(stored["distribution"], parameter.prior, PROBE_TOLERANCE):
+        return False
     values = parameter.prior.log_prob(np.array(stored["at"], dtype=float))
     expected = [float(value) for value in stored["log_prob"]]
     return np.allclose(values, expected, rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE)

@@ -9,9 +9,12 @@ from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.record import Point
 from sale_botorch.space import Space
+from sale_botorch.space.declaration import MOST_PARAMETERS
+from sale_botorch.space.scores import check_proper
+from sale_botorch.space.space import FEW_PARAMETERS
 
 # An exact GP needs ever more points as dimensions are added, and cubic time in the points.
-MAX_PARAMETERS, MANY_PARAMETERS = 50, 20
+MAX_PARAMETERS, MANY_PARAMETERS = FEW_PARAMETERS, 20
 MAX_EVALUATIONS = 10_000
 
 
@@ -37,20 +40,36 @@ class Settings:
 
 def default_budget(dim: int) -> int:
     """The budget of a run that was given none."""
-    return 100 + 75 * dim
+    return 100 + 75 * dim if dim <= MAX_PARAMETERS else 700 + 3 * dim
+
+
+def check_size(space: Space, comparison: Comparison | None, starts: Any = None) -> None:
+    """Refuse a problem with more parameters than its kind of model allows."""
+    if comparison is None or not space.many:
+        return check_dimension(space.cube_dim)
+    opening = f"There are {space.cube_dim} parameters, and above {MAX_PARAMETERS}"
+    if comparison.stochastic:
+        raise ValueError(
+            f"{opening} a simulator cannot be stochastic. Fix its seed, or some of them."
+        )
+    if starts is not None:
+        raise ValueError(f"{opening} a run makes no local searches. Leave starts= out.")
+    check_proper(space)
 
 
 def check_dimension(dim: int) -> None:
+    """The limit for a log density."""
     if dim > MAX_PARAMETERS:
         raise ValueError(
-            f"There are {dim} parameters, and the limit is {MAX_PARAMETERS}. Fix or integrate out "
-            "some of them, or use gradient-based MCMC."
+            f"There are {dim} parameters, and the limit is {MAX_PARAMETERS} for a log density. "
+            "Give the model's outputs, as infer(Simulator(simulate, likelihood), ...), which takes "
+            f"up to {MOST_PARAMETERS:,}. Or fix some of them, or use gradient-based MCMC."
         )
     if dim > MANY_PARAMETERS:
         warnings.warn(
             f"There are {dim} parameters. Above {MANY_PARAMETERS}, expect to need many hundreds of "
             "calls or more, and check the outcome with result.validate.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -30,15 +30,25 @@ LOG_SPAN = 100
 
 
 def corner(
-    X: Tensor, space: Space, draws: Tensor, truth: Any, reference: Any, evaluations: bool
+    X: Tensor,
+    space: Space,
+    draws: Tensor,
+    truth: Any,
+    reference: Any,
+    evaluations: bool,
+    columns: list[int] | None = None,
 ) -> Figure:
-    """The figure of `Result.plot_corner`, from the evaluated points and posterior draws."""
+    """The figure of `Result.plot_corner`, from the evaluated points and posterior draws.
+
+    It shows these `columns`, or else all the free ones.
+    """
+    columns = columns or list(space.free)
     marks = _read_truth(space, truth)
     samples = [draws.numpy()]
     if reference is not None:
         samples.append(_read_reference(space, reference))
     points, bounds, names = X.numpy().copy(), space.bounds.numpy().copy(), list(space.names)
-    for i in space.free:
+    for i in columns:
         parameter = space.parameters[i]
         if parameter.periodic:
             bounds[:, i] = window = _window(draws[:, i], *parameter.bounds)
@@ -53,9 +63,9 @@ def corner(
                     values[..., i] = np.log10(values[..., i])
     # A fixed parameter has no panel.
     *samples, points, bounds, marks = (
-        values[..., list(space.free)] for values in (*samples, points, bounds, marks)
+        values[..., columns] for values in (*samples, points, bounds, marks)
     )
-    names, d = [names[i] for i in space.free], space.cube_dim
+    names, d = [names[i] for i in columns], len(columns)
     limits = _limits(samples, marks, bounds)
     side = max(4.0, 1.4 + (1.9 if d <= 4 else 1.35) * d)
     figure = new_figure(side + (d == 1), side - (d == 1) / 2)

@@ -31,8 +31,8 @@ TORCH_FAMILIES: dict[str, Any] = {
 
 DISCRETE = "is discrete, and parameters must be continuous. Sum over it inside log_density."
 MULTIVARIATE = (
-    "is multivariate. Give each parameter a univariate prior, or add the joint log prior inside "
-    "log_density."
+    "is multivariate. Give each parameter a univariate prior, or a tuple of names a multivariate "
+    "normal: prior={('a', 'b'): ...}. Add any other joint log prior inside log_density."
 )
 
 
