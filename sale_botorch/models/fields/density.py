@@ -14,7 +14,7 @@ from sale_botorch.models.fields.fit import FieldCalls
 from sale_botorch.models.fields.likelihood import ReducedLikelihood
 
 # A polynomial invents fits far from its calls. So the density falls, by _WALL nats times the square
-# of the excess, beyond this multiple of the largest squared distance among the best or latest calls.
+# of the excess, beyond this multiple of the largest squared distance of the best or latest calls.
 _TRUST, _WALL = 2.0, 100.0
 # An error of the emulator that is below this many sds of the data's own is left out of `slack`.
 _SLIGHT = 0.2
