@@ -66,7 +66,7 @@ def divergence(surrogate: StochasticSurrogate) -> tuple[float, float]:
 
     It is sought where the mean moves, and where the outputs scatter together most.
     """
-    whitened, correlation = surrogate.whitened, surrogate.fit.law.scatter.correlation
+    whitened, correlation = surrogate.fit.density.residuals, surrogate.fit.law.scatter.correlation
     spaces = [surrogate.informative[:, :_DIRECTIONS]]
     # Marchenko and Pastur's limit of the eigenvalues of independent outputs.
     if correlation.values[0] > (1 + math.sqrt(whitened.shape[-1] / len(whitened))) ** 2:
@@ -80,7 +80,9 @@ def divergence(surrogate: StochasticSurrogate) -> tuple[float, float]:
 def correlation_change(surrogate: StochasticSurrogate) -> float:
     """A lower bound on the most that two outputs' correlation changes over one sd of the calls."""
     law = surrogate.fit.law
-    E = surrogate.whitened[:, law.scatter.real.argsort(descending=True, stable=True)[:_PAIRED]]
+    E = surrogate.fit.density.residuals[
+        :, law.scatter.real.argsort(descending=True, stable=True)[:_PAIRED]
+    ]
     first, second = torch.triu_indices(E.shape[-1], E.shape[-1], 1, device=E.device)
     if not len(first):
         return 0.0

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from scipy import stats
+from torch import Tensor
 
 from sale_botorch.diagnostics import far_values
 from sale_botorch.diagnostics.accuracy import check_accuracy, estimate_accuracy, overconfidence
@@ -17,6 +19,7 @@ from sale_botorch.diagnostics.finding import Finding
 from sale_botorch.diagnostics.sampler import check_sampler
 from sale_botorch.diagnostics.scatter import check_scatter
 from sale_botorch.diagnostics.verdict import Checks, Verdict
+from sale_botorch.models.stochastic.fit import bulk_depth
 from sale_botorch.models.stochastic.surrogate import StochasticSurrogate
 
 # The error falls only as the root of the calls, so 0.05 would take nine times as many.
@@ -26,10 +29,12 @@ _MOST_OVERCONFIDENCE = 1.3
 # A chi-squared this many of its sds above its mean is no chance.
 _MISFIT_SDS = 5.0
 # The mean is unsupported where its error is over half of the scatter.
-_MOST_ERROR_SHARE = 0.2
+_MOST_LEVERAGE = 0.25
 _MOST_UNSUPPORTED = 0.05
-# A call that the fit leaves out is promising if it is as near the data as this share of the rest.
-_NEAR_SHARE = 0.1
+# A run is near the data if it is as near as this share of those about the posterior.
+_NEAR_SHARE, _OTHER_RUNS = 0.1, 32
+# Near runs that may come from nowhere, and the probability below which their count is no chance.
+_STRAY, _CHANCE = 0.1, 0.01
 
 
 def check_holdout(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
@@ -43,7 +48,7 @@ def check_holdout(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
 
 def check_residuals(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
     """Is the run behind the data like the others? The law's tails are not known."""
-    fit, calls = surrogate.fit, surrogate.whitened.square().sum(-1)
+    fit, calls = surrogate.fit, surrogate.fit.density.residuals.square().sum(-1)
     size, needed = int(fit.columns.sum()), float(fit(audit.sample).residuals.square().sum(-1).min())
     if needed <= max(float(calls.max()), size + _MISFIT_SDS * math.sqrt(2 * size)):
         if not fit.unmatched:
@@ -61,8 +66,8 @@ def check_residuals(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
 
 def check_coverage(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
     """Does mass lie where the calls do not fix the outputs' mean?"""
-    shares = surrogate.fit(audit.sample).forecast.error.square().sum(-1)
-    if (mass := float((shares > _MOST_ERROR_SHARE).to(shares).mean())) < _MOST_UNSUPPORTED:
+    leverage = surrogate.fit(audit.sample).forecast.leverage
+    if (mass := float((leverage > _MOST_LEVERAGE).to(leverage).mean())) < _MOST_UNSUPPORTED:
         return audit.passed("Calls are spread over the posterior.")
     message = f"In {mass:.0%} of the posterior, the calls are too few to fix the outputs' mean."
     return Finding(False, 0.0, audit.nothing, message)
@@ -78,23 +83,35 @@ def check_tails(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
 
 
 def check_modes(audit: Audit, surrogate: StochasticSurrogate) -> Finding:
-    """Has a run far from the posterior come as near to the data as those within it?"""
+    """Do runs outside the posterior come near the data more often than the law allows?
+
+    This is the question of approximate Bayesian computation, and assumes no form of the scatter.
+    """
     fit, law = surrogate.fit, surrogate.fit.law
-    top = fit(surrogate.incumbent[None])
-    whitened = law.whitened(top.forecast, law.powers.forward(surrogate.F[:, fit.columns]))
-    distances = (whitened - top.residuals).square().sum(-1)
-    along = ((whitened - top.residuals) @ surrogate.informative).square().sum(-1)
+    top, forecast = fit(surrogate.incumbent[None]), fit(surrogate.X).forecast
+    data = fit.problem.exact[fit.columns]
+    run = top.forecast.mean + top.forecast.sd * law.scatter.correlation.times(top.residuals, 0.5)
+    run = torch.where(data.isnan(), run, law.powers.forward(data))
+
+    def distances(Z: Tensor) -> Tensor:
+        return law.scatter.correlation.times((Z - run) / top.forecast.sd, -0.5).norm(dim=-1)
+
+    seen = distances(law.powers.forward(surrogate.F[:, fit.columns]))
+    limit = seen[fit.rows].quantile(_NEAR_SHARE)
     prior = fit.problem.log_prior(torch.cat([surrogate.X, surrogate.incumbent[None]]))
-    near = along - 2 * (prior[:-1] - prior[-1]) < along[fit.rows].quantile(_NEAR_SHARE)
-    near &= distances < distances[fit.rows].median()
-    apart = fit(surrogate.X).forecast.V.norm(dim=-1) > fit.radius
-    if not (near & apart).any():
+    depth = bulk_depth(len(surrogate.columns))
+    outside = (surrogate.y < surrogate.best - depth) & (prior[:-1] > prior[-1] - depth / 2)
+    # The same scatter about the mean at each call, with the residuals of other calls.
+    others = law.scatter.standardised[:_OTHER_RUNS].unsqueeze(1)
+    expected = distances(forecast.mean[outside] + others * forecast.sd[outside]) <= limit
+    count, mean = int((seen[outside] <= limit).sum()), float(expected.sum() / len(others))
+    if stats.poisson.sf(count - 1, mean + _STRAY) > _CHANCE:
         return audit.passed("No call points to another mode.")
     message = (
-        "A run far from the posterior came as near to the data as any within it, so there may be "
-        "another mode."
+        f"{count} runs outside the posterior came as near to the data as the best within it, where "
+        f"the surrogate expects {mean:.1f}. There may be another mode, or a long tail."
     )
-    return Finding(False, 0.0, surrogate.X[:0], message)
+    return Finding(False, 0.0, audit.nothing, message)
 
 
 _OWN: dict[str, Callable[[Audit, StochasticSurrogate], Finding]] = {

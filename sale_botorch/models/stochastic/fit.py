@@ -10,8 +10,9 @@ from torch import Tensor
 
 from sale_botorch._newton import newton
 from sale_botorch.models.outputs.target import NUISANCE_SCALE
+from sale_botorch.models.stochastic.conditional import Conditional, JointLaw, best_conditional
 from sale_botorch.models.stochastic.law import Forecast, OutputLaw
-from sale_botorch.models.stochastic.marginal import Laplace, Marginal, Observed
+from sale_botorch.models.stochastic.marginal import Laplace, Marginal
 from sale_botorch.models.stochastic.problem import Problem
 
 # Calls are drawn from the posterior made this much wider. That fixes the slopes of the outputs
@@ -49,7 +50,9 @@ class LocalFit:
         rows: `n` flags of the calls that the law was fitted to.
         columns: `m` flags of the outputs that it models: those that are compared, and vary.
         unmatched: How many outputs never vary, and differ from their datum.
-        law, marginal: They make the likelihood.
+        law: The joint Gaussian law of those outputs.
+        density: The law on which the likelihood rests: that one, or a better one.
+        marginal: The likelihood.
         radius: The whitened distance to which the law is trusted.
         nuisance: A point whose nuisance parameters suit the best call.
     """
@@ -59,6 +62,7 @@ class LocalFit:
     columns: Tensor
     unmatched: int
     law: OutputLaw
+    density: Conditional
     marginal: Marginal
     radius: float
     nuisance: Tensor
@@ -75,22 +79,24 @@ class LocalFit:
         data = problem.exact[columns]
         law = OutputLaw.fit(problem.inputs(X), F[:, columns], data)
         radius = _MARGIN * float(law.V.norm(dim=-1).max())
-        marginal = Observed(law, law.powers.forward(data), law.powers.slope(data).log().nansum())
-        fit = cls(problem, rows, columns, unmatched, law, marginal, radius, start)
-        return fit if problem.log_errors is None else fit._with_errors(marginal, X, F)
+        # Laplace's approximation needs a joint law that is close to Gaussian.
+        direct = problem.log_errors is None
+        density = best_conditional(law, F[:, columns]) if direct else JointLaw(law)
+        marginal = density.given(data)
+        fit = cls(problem, rows, columns, unmatched, law, density, marginal, radius, start)
+        return fit if direct else fit._with_errors(X, F)
 
-    def _with_errors(self, observed: Observed, X: Tensor, F: Tensor) -> Self:
+    def _with_errors(self, X: Tensor, F: Tensor) -> Self:
         """Expand the integral over the run at `nuisance`, and again at the best point by that."""
-        fit, law, exact = self, self.law, ~observed.Z.isnan()
-        widths = _NO_ERROR * (law.scatter.level / 2).exp()[exact]
-        log_errors = partial(_log_errors, self.problem, observed, widths, self.columns, F[0])
+        fit, law, data = self, self.law, self.problem.exact[self.columns]
+        log_errors = partial(_log_errors, self.problem, law, self.columns, F[0])
         runs = law.powers.forward(F[:, self.columns])
         for last in (False, True):
             u = fit.nuisance[None]
             forecast = law(self.problem.inputs(u))
             # The likelihood may refuse the mean, such as a count of 0, and allow some run.
             starts = torch.cat([forecast.mean, runs.mean(0, keepdim=True), runs])
-            starts = torch.where(exact, observed.Z, starts)
+            starts = torch.where(data.isnan(), starts, law.powers.forward(data))
             start = starts[log_errors(starts.unsqueeze(1), u)[:, 0].isfinite().int().argmax()]
             fit = replace(fit, marginal=Laplace.about(law, log_errors, forecast, u, start))
             fit = fit if last else replace(fit, nuisance=fit._best_of(X))
@@ -128,26 +134,25 @@ class LocalFit:
 
 
 def _log_errors(
-    problem: Problem,
-    observed: Observed,
-    widths: Tensor,
-    columns: Tensor,
-    others: Tensor,
-    Z: Tensor,
-    U: Tensor,
+    problem: Problem, law: OutputLaw, columns: Tensor, others: Tensor, Z: Tensor, U: Tensor
 ) -> Tensor:
+    """The likelihood of a run, given the modelled `columns` after the power, and the `others`."""
     assert problem.log_errors is not None
-    F = observed.law.powers.inverse(Z)
+    F, data = law.powers.inverse(Z), problem.exact[columns]
     if not columns.all():
         whole = others.repeat(*Z.shape[:-1], 1)
         whole[..., columns] = F
         F = whole
-    value = problem.log_errors(F, U)
-    if len(widths) and value.requires_grad == Z.requires_grad:
-        misses = ((Z - observed.Z.nan_to_num())[..., ~observed.Z.isnan()] / widths).square().sum(-1)
-        constant = observed.log_jacobian - (math.sqrt(2 * math.pi) * widths).log().sum()
-        value = value - misses / 2 + constant
-    return value
+    value, exact = problem.log_errors(F, U), ~data.isnan()
+    if not exact.any():
+        return value
+    widths = _NO_ERROR * (law.scatter.level / 2).exp()[exact]
+    constant = (law.powers.slope(data)[exact] / (math.sqrt(2 * math.pi) * widths)).log().sum()
+    # The sum has a gradient only if the user's part has.
+    runs = (Z if value.requires_grad else Z.detach())[..., exact]
+    return (
+        value + constant - ((runs - law.powers.forward(data)[exact]) / widths).square().sum(-1) / 2
+    )
 
 
 def fit_locally(problem: Problem, X: Tensor, F: Tensor, start: Tensor) -> tuple[LocalFit, Tensor]:

@@ -27,8 +27,13 @@ _BLOCK = 1_000_000
 
 
 class Marginal(Protocol):
+    """The likelihood of the parameters."""
+
     def __call__(self, forecast: Forecast, U: Tensor) -> tuple[Tensor, Tensor]:
         """At `n` points: the log likelihoods, and the whitened residuals of the likeliest run."""
+
+    def sensitivity(self, forecast: Forecast, residuals: Tensor, span: Tensor) -> Tensor:
+        """The errors of those log likelihoods, as in `OutputLaw.sensitivity`."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Observed:
     def __call__(self, forecast: Forecast, U: Tensor) -> tuple[Tensor, Tensor]:
         whitened = self.law.whitened(forecast, self.Z)
         return self.law.log_prob(forecast, whitened) + self.log_jacobian, whitened
+
+    def sensitivity(self, forecast: Forecast, residuals: Tensor, span: Tensor) -> Tensor:
+        return self.law.sensitivity(forecast, residuals, span)
 
 
 @dataclass(frozen=True)
@@ -100,6 +108,9 @@ class Laplace:
             for points, *part in zip(*(t.split(size) for t in (U, *forecast)), strict=True)
         ]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    def sensitivity(self, forecast: Forecast, residuals: Tensor, span: Tensor) -> Tensor:
+        return self.law.sensitivity(forecast, residuals, span)
 
     def _integrate(self, forecast: Forecast, U: Tensor) -> tuple[Tensor, Tensor]:
         # The errors may be larger here, by a nuisance parameter, and so may the scatter.

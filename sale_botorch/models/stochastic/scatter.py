@@ -13,9 +13,9 @@ _FOLDS, _SCORING_STEPS = 5, 4
 # A slope is kept only as far as its square exceeds this many times what chance would give.
 _CHANCE = 2.0
 # The share of its sampling variance that is counted for a slope that was shrunk to 0.
-_UNSEEN_SLOPE = 0.2
+UNSEEN_SLOPE = 0.2
 # Variances are not extrapolated past this many sds of the calls.
-_REACH = 2.5
+REACH = 2.5
 # Outputs that add up to another have no scatter in that direction, but data may be rounded.
 _LEAST_EIGENVALUE = 1e-4
 
@@ -87,7 +87,7 @@ class Scatter:
     @classmethod
     def fit(cls, V: Tensor, residuals: Tensor, least: Tensor) -> Self:
         """From `n x k` whitened points and their `n x m` residuals."""
-        variance, V = residuals.square().mean(0), V.clamp(-_REACH, _REACH)
+        variance, V = residuals.square().mean(0), V.clamp(-REACH, REACH)
         squares = residuals.square() + (least - variance).clamp_min(0)
         slopes, slope_variance = _slopes(V, squares)
         level = (squares * (-V @ slopes).exp()).mean(0).log()
@@ -99,7 +99,7 @@ class Scatter:
 
     def variance(self, V: Tensor) -> Tensor:
         """`n x m`, at `n x k` whitened points."""
-        logs = torch.addmm(self.level, V.clamp(-_REACH, _REACH), self.slopes)
+        logs = torch.addmm(self.level, V.clamp(-REACH, REACH), self.slopes)
         return torch.maximum(logs.exp(), self.least)
 
 
@@ -119,7 +119,7 @@ def _slopes(V: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
         kept = (1 - _CHANCE * size * variance / part.square().sum(0).clamp_min(1e-30)).clamp_min(0)
         # Past twice the level of chance a slope is surely real, and is not biased.
         kept = (2 * kept).clamp_max(1)
-        return part * kept, variance * kept.clamp_min(_UNSEEN_SLOPE)
+        return part * kept, variance * kept.clamp_min(UNSEEN_SLOPE)
 
     outputs = squares.shape[-1]
     shared, _ = shrunk(slopes.mean(-1, True), scores.mean(-1, True), 2 / outputs)

@@ -100,11 +100,7 @@ class StochasticSurrogate:
 
     def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
         value = self.fit(U)
-        squares = self._residuals(value).square().sum(-1)
-        variance = squares * value.forecast.error.square().sum(-1)
-        variance = variance + squares.square() / (2 * len(self.fit.law.V))
-        variance = variance + self._tilt**2 * value.forecast.V.square().sum(-1)
-        return value.log_density - self.offset, variance.sqrt()
+        return value.log_density - self.offset, self._sensitivity(value).norm(dim=-1)
 
     def slope(self, U: Tensor) -> tuple[Tensor, Tensor]:
         steps = torch.diag(1e-3 * (self.curvature().diagonal().abs() + 1).rsqrt())
@@ -121,31 +117,13 @@ class StochasticSurrogate:
         residuals = self.fit(self.X[self.fit.rows]).residuals.nan_to_num(0, 0, 0)
         return torch.linalg.svd(residuals, full_matrices=False).Vh[: len(self.columns) + 8].mT
 
-    def _residuals(self, value: Value) -> Tensor:
-        return value.residuals.nan_to_num(0, 0, 0) @ self._span
+    def _sensitivity(self, value: Value) -> Tensor:
+        residuals = value.residuals.nan_to_num(0, 0, 0)
+        return self.fit.marginal.sensitivity(value.forecast, residuals, self._span)
 
-    @cached_property
-    def _tilt(self) -> Tensor:
-        """The sd of the slope that errors in the variances' slopes give f, by whitened distance."""
-        scatter, residuals = self.fit.law.scatter, self.fit(self.incumbent[None]).residuals[0]
-        products = scatter.correlation.times(residuals, 0.5) * scatter.correlation.times(
-            residuals, -0.5
-        )
-        return ((products - 1).square() * scatter.real @ scatter.slope_variance).sqrt() / 2
-
-    def _weights(self, count: int, generator: Generator) -> list[Tensor]:
-        """For each path, the errors of the mean, of the covariance, and of the variances."""
-        law, size = self.fit.law, self._span.shape[-1]
-        shapes = (len(law.weights), size), (size, size), (len(self.columns), 1)
-        mean, covariance, tilt = (normal(self.X, generator, count, *shape) for shape in shapes)
-        return [mean, covariance / (2 * len(law.V)) ** 0.5, tilt * self._tilt]
-
-    def _errors(self, value: Value, weights: list[Tensor], each: bool) -> Tensor:
-        """The paths less the mean: at all the points, or with `each` at one point a path."""
-        parts = value.forecast.error, self._residuals(value), value.forecast.V
-        error, residuals, V = (part.unsqueeze(1) if each else part for part in parts)
-        mean, covariance, tilt = weights
-        return ((error @ mean + residuals @ covariance) * residuals).sum(-1) + (V @ tilt)[..., 0]
+    def _weights(self, count: int, generator: Generator) -> Tensor:
+        size = self._sensitivity(self.fit(self.incumbent[None])).shape[-1]
+        return normal(self.X, generator, count, size)
 
     def paths(self, count: int, features: int, generator: Generator) -> Callable[[Tensor], Tensor]:
         weights = self._weights(count, generator)
@@ -154,17 +132,17 @@ class StochasticSurrogate:
             value = self.fit(U)
             # To first order an error in the covariance could turn a misfit into a gain.
             most = value.residuals.square().sum(-1).nan_to_num(0) / 4 + 1
-            errors = self._errors(value, weights, True)[:, 0]
+            errors = torch.linalg.vecdot(self._sensitivity(value), weights)
             return value.log_density - self.offset + torch.minimum(errors, most)
 
         return values
 
     def errors(self, U: Tensor, count: int, generator: Generator) -> Tensor:
-        return self._errors(self.fit(U), self._weights(count, generator), False).clamp(-100, 100)
+        return self._weights(count, generator) @ self._sensitivity(self.fit(U)).mT
 
     def probe(self, sample: Tensor) -> Probe:
         value = self.fit(sample)
-        squares, error = self._residuals(value).square().sum(-1), value.forecast.error
+        squares, error = value.residuals.square().sum(-1), value.forecast.error
 
         def reduction(candidates: Tensor, weights: Tensor) -> Tensor:
             return (self.fit(candidates).forecast.error @ error.mT).square() @ (weights * squares)
@@ -174,29 +152,20 @@ class StochasticSurrogate:
     @cached_property
     def informative(self) -> Tensor:
         """`m x j` directions of the whitened outputs in which their mean moves, the most first."""
-        law = self.fit.law
-        moves = law.smoother.rows @ law.weights * (-law.scatter.level / 2).exp()
-        _, sizes, axes = torch.linalg.svd(law.scatter.correlation.times(moves, -0.5), False)
+        moves = self.fit.density.moves
+        _, sizes, axes = torch.linalg.svd(moves, full_matrices=False)
         count = int((sizes.square() > _MOVES * len(moves)).sum())
         return axes[: min(max(count, 1), len(self.columns))].mT
 
-    @property
-    def whitened(self) -> Tensor:
-        """The leave-one-out residuals of the fitted calls: standard normal, if the law is right."""
-        scatter = self.fit.law.scatter
-        return scatter.correlation.times(scatter.standardised, -0.5)
-
     def held_out(self) -> tuple[Tensor, Tensor]:
-        sizes = (self.whitened @ self.informative).square().mean(-1).sqrt()
+        sizes = (self.fit.density.residuals @ self.informative).square().mean(-1).sqrt()
         return sizes, torch.ones_like(sizes)
 
     def forecast(self, new: Observations) -> Tensor:
         """One call has no value of f. The size of its informative residuals stands in, about 0."""
         assert new.outputs is not None
-        value, law = self.fit(self.fit.aligned(new.X)), self.fit.law
-        whitened = law.whitened(
-            value.forecast, law.powers.forward(new.outputs[:, self.fit.columns])
-        )
+        value = self.fit(self.fit.aligned(new.X))
+        whitened = self.fit.density.whitened(value.forecast, new.outputs[:, self.fit.columns])
         size = (whitened @ self.informative).square().mean().sqrt().nan_to_num(1).clamp(1e-6, 1e6)
         # How far off it is in the depths says nothing about the posterior.
         deep = value.log_density[0] - self.offset < self.best - self.design_depth
