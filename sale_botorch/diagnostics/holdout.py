@@ -41,6 +41,7 @@ def latest_round(audit: Audit, noisy: bool) -> Round:
     """
     data, notes = audit.data, audit.data.notes
     noise = audit.evidence.forecasts[-_MOST:, 2].median().nan_to_num(0) * noisy
+    noise = noise.clamp_min(audit.surrogate.noise_sd)
     holdout, errors = audit.calls_for("holdout"), data.y - notes.mean
     upsets = audit.underestimated & ~holdout & (errors > _NOISE_SDS * notes.sd.hypot(noise))
     since = int(upsets.nonzero().max()) + 1 if upsets.any() else 0

@@ -3,6 +3,7 @@
 Such an outlier is an accident, a hole or a step, or noise. A call beside it tells which.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,8 @@ from sale_botorch.diagnostics.finding import Finding
 _TERCILES = 9.0
 # A call this many sds away in each parameter is next to a point: any hole that matters holds both.
 _NEXT_TO = 0.08
-# The prior odds that the first outlier is no accident. Most solvers fail for a reason.
+# The prior odds that the first outlier is no accident. Most solvers fail for a reason. Each
+# accident that is found divides the odds by as much.
 _FIRST_ODDS = 20.0
 # Less mass than a tenth of the default tolerance is not worth a call.
 WORTH_A_CALL = 0.005
@@ -80,8 +82,8 @@ def find_outliers(audit: Audit) -> Outliers:
     distances = torch.cdist(Z[flags], Z)
     radii = distances[:, good].amin(-1, keepdim=True)
     others = (distances[:, flags] < radii).sum(-1).clamp_min(1) - 1
-    accidents = ((radii[:, 0] < (_NEXT_TO + _REPLICATE) * dim**0.5) & (others == 0)).sum()
-    log_odds = -(1 / _FIRST_ODDS + accidents**2).log() - others * flags.to(Z).mean().log()
+    accidents = ((radii[:, 0] < 2 * _NEXT_TO * dim**0.5) & (others == 0)).sum()
+    log_odds = math.log(_FIRST_ODDS) * (1 - accidents) - others * flags.to(Z).mean().log()
     balls = torch.cdist(Z[flags], audit.whiten(audit.sample)) < radii
     return Outliers(audit.data.X[flags], balls, log_odds.sigmoid(), others == 0)
 

@@ -33,6 +33,7 @@ class SurrogateModel(Protocol):
         columns: Those of a point on which a call depends. The rest are nuisance parameters.
         climbing: Whether the calls have yet to arrive at the posterior.
         sd_inflation: The error that forecasts do not reveal, in units of the surrogate's own sd.
+        noise_sd: The rounding or noise that it has itself found in the values, and averages over.
         calls_lacking: How many more high calls a verdict needs, however well it fits.
     """
 
@@ -52,6 +53,8 @@ class SurrogateModel(Protocol):
     def climbing(self) -> bool: ...
     @property
     def sd_inflation(self) -> float: ...
+    @property
+    def noise_sd(self) -> float: ...
     @property
     def calls_lacking(self) -> int: ...
 

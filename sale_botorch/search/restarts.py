@@ -24,6 +24,8 @@ _PATIENCE = 35
 _RETURNS = 2
 # Outputs that are nearly linear over the box take 2 to 4 calls a parameter to fit. This is long.
 _LONG_WAY = 5.5
+# A fit that looks adequate but was hard to reach is worth this many times the first search's calls.
+_EFFORTS = 5
 # From a plateau, this many restarts keep part of the best point for each that begins at random.
 _REDRAWS = 2
 # The outputs of a call lead elsewhere if their cosine with a fit's slopes is below this.
@@ -189,10 +191,14 @@ class SearchState:
         if self._returns < _RETURNS * len(self._fits) + bool(self._lesser):
             if self._best.optimum.doubt:
                 return self._best.optimum.doubt
-            if len(self._fits) > 1 or self._lesser:
-                return "local searches have ended at different fits"
-            if len(self._finished[0].rows) > _LONG_WAY * (landscape.size + 1):
-                return "the way to the best fit was long, so the box may well hold others"
+            if len(self._fits) > 1:
+                return "local searches have ended at different good fits"
+            # A nuisance parameter may be a noise level, which makes any fit look adequate.
+            known_errors = landscape.size == self._data.X.shape[-1]
+            effort = len(self._finished[0].rows)
+            hard = self._lesser or effort > _LONG_WAY * (landscape.size + 1)
+            if hard and since < effort * (1 if known_errors else _EFFORTS):
+                return "the best fit was hard to reach, so the box may well hold others"
         if self._cosines(_PROMISING * landscape.near).min() < _STEADY:
             return "random calls come near the best value, with outputs that no fit explains"
         return ""

@@ -12,6 +12,7 @@ from sale_botorch.models.frozen import FrozenGP, Projection
 from sale_botorch.models.noise import Noise
 from sale_botorch.models.outputs import kernel
 from sale_botorch.models.outputs.local import LocalSet
+from sale_botorch.models.outputs.rounding import replicate_variance, rounding_variance
 from sale_botorch.models.outputs.scales import Scales
 from sale_botorch.models.paths import PathBasis
 
@@ -22,6 +23,8 @@ _LATEST = 2
 _FIT_POINTS, _COMPONENTS, _ITERATIONS = 250, 24, 8
 # An output is logged unless that makes its held-out errors larger by more than this many nats.
 _FAVOUR_LOG = 0.05
+# A nugget up to this many times the known noise variance is that noise: both are rough estimates.
+_NOISE_SLACK = 4.0
 
 # Maps an emulator and `r x m` changes of its modelled outputs to `r x q` changes that matter.
 Weighting = Callable[["Emulator", Tensor], Tensor]
@@ -40,6 +43,7 @@ class Emulator:
         errors: `h x m`, those errors standardised, over √h.
         held_out_sd: `n` values of √κ at each call, without it.
         seen: `2 x m`, the range of the outputs over the calls.
+        noise: The part of κ that is known to be rounding or noise, which is no error of the mean.
     """
 
     gp: FrozenGP
@@ -52,6 +56,7 @@ class Emulator:
     errors: Tensor
     held_out_sd: Tensor
     seen: Tensor
+    noise: Tensor | float = 0.0
 
     @classmethod
     def build(
@@ -77,9 +82,20 @@ class Emulator:
         seen = torch.stack(F.aminmax(dim=0))
         return cls(gp, local, settings, scales, origin, weights, loo_rows, errors, sd, seen)
 
+    def denoised(self, F: Tensor) -> "Emulator":
+        """The emulator of the smooth function behind its `n x m` outputs, if those show noise."""
+        local = self.local
+        F = F[local.core]
+        known = replicate_variance(local.points / local.radius, F).maximum(rounding_variance(F))
+        own = (self.errors.norm(dim=0) * self.scales.slope(F.median(0).values)).square()
+        shares, nugget = (known / own)[own > 0], self.settings.nugget.square()
+        if not len(shares):
+            return self
+        return replace(self, noise=torch.minimum(_NOISE_SLACK * shares.median(), nugget))
+
     def roughness(self, U: Tensor) -> Tensor:
         """The part of κ at `... x k` points that a call beside them would not remove."""
-        return self.settings.noise(self.local.remoteness(U))
+        return (self.settings.noise(self.local.remoteness(U)) - self.noise).clamp_min(0)
 
     def project(self, U: Tensor) -> tuple[Projection, Tensor]:
         """The projection of `... x k` points, and κ at each."""
@@ -110,7 +126,7 @@ class Emulator:
 
     def extended(self, u: Tensor, outputs: Tensor | None = None) -> "Emulator":
         """The emulator given one more call, which came out as predicted if no outputs are given."""
-        gp = self.gp.extended(u, u.new_zeros(()), self.roughness(u.unsqueeze(0))[0])
+        gp = self.gp.extended(u, u.new_zeros(()), self.roughness(u.unsqueeze(0))[0] + self.noise)
         news, seen = torch.zeros_like(self.origin), self.seen
         if outputs is not None:
             news = self.scales.forward(outputs) - self.modelled(gp.factor[-1, :-1])

@@ -53,7 +53,7 @@ class OutputSurrogate:
     @classmethod
     def of(cls, calls: Calls, fitted: tuple[Tensor, Tensor], region: Domain) -> "OutputSurrogate":
         """The surrogate from these calls, given what `fit_emulator` returned."""
-        emulator = Emulator.build(calls.U, calls.F, calls.local, *fitted)
+        emulator = Emulator.build(calls.U, calls.F, calls.local, *fitted).denoised(calls.F)
         top, row = calls.y.max(0)
         start = Summit(calls.X[row], 0 * top, top)
         surrogate = cls(calls, emulator, calls.sensitivity(emulator), float(top), region, start)
@@ -93,6 +93,10 @@ class OutputSurrogate:
         # While few calls are high, the errors are sized by calls that lie elsewhere.
         scarcity = (self.calls.U.shape[-1] + 1) / int(self.calls.high.sum())
         return _INFLATION + scarcity**2 / 2
+
+    @property
+    def noise_sd(self) -> float:
+        return float(self.sensitivity.sd(self.y.new_zeros(()) + self.emulator.noise))
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -216,7 +220,7 @@ class OutputSurrogate:
     def forecast(self, new: Observations) -> Tensor:
         rows, variance = self._project(new.X)
         count = len(self.emulator.errors)
-        steps = torch.diag((count * variance).sqrt().expand(count))
+        steps = torch.diag((count * (variance + self.emulator.noise)).sqrt().expand(count))
         noise = torch.cat([0 * steps[:1], steps, -steps])
         values = self._values(new.X.expand(len(noise), -1), rows.expand(len(noise), -1), noise)
         values = values.clamp_min(self.y.min() - 1e6)

@@ -46,6 +46,10 @@ class ScalarSurrogate(FrozenGP):
         return _CALLS_TO_TRUST * self.X.shape[-1] / len(self.X)
 
     @property
+    def noise_sd(self) -> float:
+        return 0.0
+
+    @property
     def columns(self) -> tuple[int, ...]:
         return tuple(range(self.X.shape[-1]))
 
