@@ -23,8 +23,8 @@ _LATEST = 2
 _FIT_POINTS, _COMPONENTS, _ITERATIONS = 250, 24, 8
 # An output is logged unless that makes its held-out errors larger by more than this many nats.
 _FAVOUR_LOG = 0.05
-# A nugget up to this many times the known noise variance is that noise: both are rough estimates.
-_NOISE_SLACK = 4.0
+# Predicting a noisy call from a few others gives errors of up to this many times the noise variance.
+_NOISE_SLACK = 2.5
 
 # Maps an emulator and `r x m` changes of its modelled outputs to `r x q` changes that matter.
 Weighting = Callable[["Emulator", Tensor], Tensor]
@@ -43,7 +43,7 @@ class Emulator:
         errors: `h x m`, those errors standardised, over √h.
         held_out_sd: `n` values of √κ at each call, without it.
         seen: `2 x m`, the range of the outputs over the calls.
-        noise: The part of κ that is known to be rounding or noise, which is no error of the mean.
+        noise: The κ of the rounding or noise that the outputs are known to have.
     """
 
     gp: FrozenGP
@@ -88,14 +88,17 @@ class Emulator:
         F = F[local.core]
         known = replicate_variance(local.points / local.radius, F).maximum(rounding_variance(F))
         own = (self.errors.norm(dim=0) * self.scales.slope(F.median(0).values)).square()
-        shares, nugget = (known / own)[own > 0], self.settings.nugget.square()
-        if not len(shares):
-            return self
-        return replace(self, noise=torch.minimum(_NOISE_SLACK * shares.median(), nugget))
+        shares = (known / own)[own > 0]
+        return replace(self, noise=shares.median()) if len(shares) else self
+
+    def smooth_part(self, variance: Tensor) -> Tensor:
+        """What is left of κ once the calls have averaged out the known noise."""
+        averaged = max(1 - (self.gp.X.shape[-1] + 1) / len(self.local.core), 0)
+        return variance - averaged * variance.clamp_max(_NOISE_SLACK * self.noise)
 
     def roughness(self, U: Tensor) -> Tensor:
         """The part of κ at `... x k` points that a call beside them would not remove."""
-        return (self.settings.noise(self.local.remoteness(U)) - self.noise).clamp_min(0)
+        return self.settings.noise(self.local.remoteness(U))
 
     def project(self, U: Tensor) -> tuple[Projection, Tensor]:
         """The projection of `... x k` points, and κ at each."""
@@ -126,7 +129,7 @@ class Emulator:
 
     def extended(self, u: Tensor, outputs: Tensor | None = None) -> "Emulator":
         """The emulator given one more call, which came out as predicted if no outputs are given."""
-        gp = self.gp.extended(u, u.new_zeros(()), self.roughness(u.unsqueeze(0))[0] + self.noise)
+        gp = self.gp.extended(u, u.new_zeros(()), self.roughness(u.unsqueeze(0))[0])
         news, seen = torch.zeros_like(self.origin), self.seen
         if outputs is not None:
             news = self.scales.forward(outputs) - self.modelled(gp.factor[-1, :-1])

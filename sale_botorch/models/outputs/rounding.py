@@ -1,6 +1,6 @@
 """How much of the outputs' roughness is known to be rounding, or a solver's noise.
 
-The emulator's nugget takes up that, but also jumps and whatever else it cannot follow. Only the
+The emulator's errors include that, but also jumps and whatever else it cannot follow. Only the
 first kind is averaged out by more calls, so only it is left out of the posterior's error.
 """
 

@@ -141,11 +141,14 @@ class OutputSurrogate:
         return self._values(U, rows) - self.sensitivity.fall * variance
 
     def sd(self, U: Tensor) -> Tensor:
-        return self.sensitivity.sd(self._project(U)[1])
+        return self._sd(self._project(U)[1])
+
+    def _sd(self, variance: Tensor) -> Tensor:
+        return self.sensitivity.sd(self.emulator.smooth_part(variance))
 
     def moments(self, U: Tensor, exact_above: float) -> tuple[Tensor, Tensor]:
         rows, variance = self._project(U)
-        return self._values(U, rows), self.sensitivity.sd(variance)
+        return self._values(U, rows), self._sd(variance)
 
     def slope(self, U: Tensor) -> tuple[Tensor, Tensor]:
         steps = torch.diag(1e-3 * (self.curvature().diagonal().abs() + 1).rsqrt())
@@ -181,6 +184,8 @@ class OutputSurrogate:
     def errors(self, U: Tensor, count: int, generator: Generator) -> Tensor:
         parts, mixes = self._draw(min(count, _MOST_ERRORS), _FEATURES, generator)
         (rows, shapes), emulator = parts(U), self.emulator
+        variance = self._project(U)[1]
+        shapes = shapes * (emulator.smooth_part(variance) / variance).sqrt().unsqueeze(-1)
         errors, index = [], torch.arange(len(U), device=U.device)
         for part in index.split(max(1, 2**20 // len(emulator.origin))):
             Z, points = emulator.modelled(rows[part]), U[part]
@@ -199,7 +204,7 @@ class OutputSurrogate:
     def probe(self, sample: Tensor) -> Probe:
         emulator, inputs = self.emulator, self.calls.target.inputs
         projected, variance = emulator.project(inputs(sample))
-        weighted = self.sensitivity.sd(variance).square()
+        weighted = self._sd(variance).square()
 
         def reduction(candidates: Tensor, weights: Tensor) -> Tensor:
             theirs, own = emulator.project(inputs(candidates))
@@ -220,7 +225,7 @@ class OutputSurrogate:
     def forecast(self, new: Observations) -> Tensor:
         rows, variance = self._project(new.X)
         count = len(self.emulator.errors)
-        steps = torch.diag((count * (variance + self.emulator.noise)).sqrt().expand(count))
+        steps = torch.diag((count * variance).sqrt().expand(count))
         noise = torch.cat([0 * steps[:1], steps, -steps])
         values = self._values(new.X.expand(len(noise), -1), rows.expand(len(noise), -1), noise)
         values = values.clamp_min(self.y.min() - 1e6)
