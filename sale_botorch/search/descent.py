@@ -24,6 +24,8 @@ _FAILED, _GOOD = 0.1, 0.6
 _SHRINK = (0.7, 0.4)
 # Differences are taken at this share of the radius: short enough to show the slope of a plateau.
 _DIFFERENCE = 0.04
+# In a small region they are longer, up to this share of the cube, so as to step over kinks.
+_LEAST_DIFFERENCE = 0.004
 # In the units of `LocalModel.slope_errors`, a slope is sure below the first. Up to the second it is
 # good enough to end the first search, which the emulator follows up.
 _SURE, _ROUGHLY_SURE = 0.5, 2.0
@@ -31,6 +33,8 @@ _SURE, _ROUGHLY_SURE = 0.5, 2.0
 _TOO_SLOW = 0.2
 # Nats. On a plateau even this much is worth a step to the edge of the region, which then grows.
 _PLATEAU_GAIN = 0.03
+# A slope this share of the usual one is that of a plateau.
+_PLATEAU = 1e-3
 # In radii: the step that shows how much is left to gain, and those that idle workers try.
 _LONG_STEP, _SPARE_STEPS = 4.0, (1.0, 2.0, 0.5, 4.0, 0.25)
 
@@ -74,12 +78,16 @@ class Descent:
         )
         self._radius, self._failures, self._steps = _FIRST_RADIUS * root, 0, 0
         self._trail, self._same = [self.value], dict[int, bool]()
+        F, self._rates = landscape.outputs(data), list[float]()
         table = torch.stack([data.y, notes.mean, notes.sd, notes.radius], -1)[self.rows].tolist()
         for row, (value, predicted, error, length) in zip(self.rows, table, strict=True):
             if not math.isnan(predicted):
                 ratio = (value - self.value) / max(predicted - self.value, 1e-300)
                 self._test_ratio(ratio, length, error)
                 self._radius = min(self._radius, _LARGEST_RADIUS * root)
+            elif usable[row]:
+                moved = landscape.target.inputs(data.X[row] - self.point).norm()
+                self._rates.append(float((F[row] - F[self.row]).norm() / moved))
             if value > self.value and usable[row]:
                 self.row, self.point, self.value = row, data.X[row], value
             self._trail.append(self.value)
@@ -92,6 +100,12 @@ class Descent:
         else:
             self._radius = max(min(radius, length), radius / 4) * _SHRINK[slope_error <= _SURE]
             self._failures += 1
+
+    @property
+    def met_plateau(self) -> bool:
+        """Whether the outputs hardly moved at one of its differences."""
+        rates = sorted(self._rates)
+        return bool(rates) and rates[0] <= _PLATEAU * rates[len(rates) // 2]
 
     @cached_property
     def model(self) -> LocalModel:
@@ -150,11 +164,21 @@ class Descent:
         return None
 
     @cached_property
-    def finished(self) -> bool:
-        landscape, window = self._landscape, 2 * (self._landscape.size + 3)
+    def _lately(self) -> float:
+        """What its latest calls have gained: enough of them for two new Jacobians."""
+        window = 2 * (self._landscape.size + 3)
+        return self.value - self._trail[-window - 1] if len(self._trail) > window else math.inf
+
+    @cached_property
+    def given_up(self) -> bool:
+        """Whether it was still rising, but too slowly to catch up with an earlier search."""
         gap = max([value - self.value for _, value in self._rivals], default=0.0)
-        least = max(self._negligible, _TOO_SLOW * gap)
-        if len(self._trail) > window and self.value - self._trail[-window - 1] < least:
+        return self._negligible <= self._lately < _TOO_SLOW * gap
+
+    @cached_property
+    def finished(self) -> bool:
+        landscape = self._landscape
+        if self._lately < self._negligible or self.given_up:
             return True
         if self.joined is not None or self.next_call(self._data[:0]) is None:
             return True
@@ -201,7 +225,8 @@ class Descent:
         moves = self.point.new_zeros(2 * len(axes), len(self.point))
         moves[:, list(landscape.target.simulated)] = torch.cat([unit, -unit]) * model.widths
         # A call that failed may have been an accident, so a shorter move is tried beside it.
-        sizes = _DIFFERENCE * self._radius * moves.new_tensor([1, 1 / 3]).view(-1, 1, 1)
+        size = max(_DIFFERENCE * self._radius, min(_LEAST_DIFFERENCE, self._radius / 4))
+        sizes = size * moves.new_tensor([1, 1 / 3]).view(-1, 1, 1)
         X = (self.point + sizes * moves).flatten(0, 1).clamp(0, 1)
         D, taken = model.offsets(X), model.offsets(torch.cat([data.X, pending.X]))
         clear = (torch.cdist(D, taken) > D.norm(dim=-1, keepdim=True) / 2).all(-1)

@@ -23,7 +23,7 @@ _PATIENCE = 35
 # Or until so many from random points have come back to the best fit. One often does by chance.
 _RETURNS = 2
 # Outputs that are nearly linear over the box take 2 to 4 calls a parameter to fit. This is long.
-_LONG_WAY = 5.5
+_LONG_WAY = 4.5
 # A fit that looks adequate but was hard to reach is worth this many times the first search's calls.
 _EFFORTS = 5
 # From a plateau, this many restarts keep part of the best point for each that begins at random.
@@ -156,7 +156,8 @@ class SearchState:
     def _lesser(self) -> list[Descent]:
         """The searches that ended at an optimum of their own, well below the best."""
         level = self._best.value - self._landscape.near
-        return [d for d in self._finished if d.value <= level and d.joined is None and d.rows]
+        ends = [d for d in self._finished if d.joined is None and d.rows and not d.given_up]
+        return [d for d in ends if d.value <= level]
 
     @cached_property
     def _returns(self) -> int:
@@ -196,7 +197,8 @@ class SearchState:
             # A nuisance parameter may be a noise level, which makes any fit look adequate.
             known_errors = landscape.size == self._data.X.shape[-1]
             effort = len(self._finished[0].rows)
-            hard = self._lesser or effort > _LONG_WAY * (landscape.size + 1)
+            long = effort > _LONG_WAY * (landscape.size + 1) and self._finished[0].met_plateau
+            hard = self._lesser or long
             if hard and since < effort * (1 if known_errors else _EFFORTS):
                 return "the best fit was hard to reach, so the box may well hold others"
         if self._cosines(_PROMISING * landscape.near).min() < _STEADY:
@@ -216,9 +218,18 @@ class SearchState:
         return len(self._independent) < (self._restarts.starts or 0)
 
     @cached_property
+    def _under_way(self) -> list[Descent]:
+        """The unfinished searches, less any that has had its few calls and has no reason left."""
+        unfinished = [d for d in self.descents if not d.finished]
+        if self.first or self._doubt or self._restarts.starts:
+            return unfinished
+        level = self._best.value - self._landscape.near
+        return [d for d in unfinished if len(d.rows) < _FEW_CALLS or d.value > level]
+
+    @cached_property
     def reason(self) -> str:
         """Why the search goes on, or "" if it has ended."""
-        if len(self._finished) < len(self.descents):
+        if self._under_way:
             return self._doubt or "a local search is under way"
         if self._too_few:
             return f"{len(self._independent)} of starts={self._restarts.starts} have been made"
@@ -229,8 +240,7 @@ class SearchState:
     def next_call(self, pending: Observations) -> Call | None:
         """The next call, or None if the search has none to offer."""
         pending = pending[pending.notes.made_for("search")]
-        under_way = [(d, pending[pending.notes.group == d.group]) for d in self.descents]
-        under_way = [(d, own) for d, own in under_way if not d.finished]
+        under_way = [(d, pending[pending.notes.group == d.group]) for d in self._under_way]
         for d, own in under_way:
             if (call := d.next_call(own)) is not None:
                 return call

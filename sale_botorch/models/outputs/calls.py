@@ -34,7 +34,7 @@ class Sensitivity(NamedTuple):
 class Calls:
     """The calls that gave outputs: `n x d` points, `n x m` outputs and `n` finite values.
 
-    `searched` flags those of the local searches.
+    `searched` flags those of the local searches, and `differences` their short moves for a slope.
     """
 
     target: Target
@@ -42,6 +42,7 @@ class Calls:
     F: Tensor
     y: Tensor
     searched: Tensor
+    differences: Tensor
 
     @classmethod
     def of(cls, target: Target, data: Observations) -> "Calls":
@@ -51,16 +52,20 @@ class Calls:
         X, F, y = data.X[good], data.outputs if good.all() else data.outputs[good], data.y[good]
         y = y.nan_to_num(-torch.inf, neginf=-torch.inf)
         X, y = target.profiled(X, F, y, torch.stack(F.aminmax(dim=0)))
-        return cls(
-            target, X, F, y.clamp_min(y.max() - _DEEPEST), data.notes.made_for("search")[good]
-        )
-
-    def __getitem__(self, rows: Tensor) -> "Calls":
-        return Calls(self.target, self.X[rows], self.F[rows], self.y[rows], self.searched[rows])
+        notes = data[good].notes
+        searched = notes.made_for("search")
+        differences = searched & notes.mean.isnan() & (notes.group >= 0)
+        return cls(target, X, F, y.clamp_min(y.max() - _DEEPEST), searched, differences)
 
     def joined(self, x: Tensor, outputs: Tensor, value: Tensor) -> "Calls":
         """These calls and one more, given with a leading dimension of 1."""
-        pairs = (self.X, x), (self.F, outputs), (self.y, value), (self.searched, value.isnan())
+        pairs = (
+            (self.X, x),
+            (self.F, outputs),
+            (self.y, value),
+            (self.searched, value.isnan()),
+            (self.differences, value.isnan()),
+        )
         return Calls(self.target, *map(torch.cat, pairs))
 
     @cached_property
@@ -82,12 +87,13 @@ class Calls:
         """How far each call lies below the best, as the local set judges it.
 
         A search leaves many calls in lesser modes and on plateaus, which would stretch the set over
-        the whole box. So its calls count only if they are as high as a draw.
+        the whole box. So its calls count only if they are as high as a draw. Its differences
+        lie at infinity, which `LocalSet` takes to mean that they should not be fitted exactly.
         """
         depth = self.y.max() - self.y
-        return depth.masked_fill(
-            self.searched & (depth > high_depth(self.X.shape[-1]) / 3), torch.inf
-        )
+        low = self.searched & (depth > high_depth(self.X.shape[-1]) / 3)
+        depth = torch.where(low, depth + _DEEPEST, depth)
+        return depth.masked_fill(self.differences & (depth > 0), torch.inf)
 
     @cached_property
     def _anchors(self) -> Tensor:

@@ -20,7 +20,10 @@ from sale_botorch.models.paths import PathBasis
 _LOO_ROWS = 32
 # The latest calls join them wherever they lie, so that a step that went wrong shortens the next.
 _LATEST = 2
-_FIT_POINTS, _COMPONENTS, _ITERATIONS = 250, 24, 8
+_FIT_POINTS, _COMPONENTS = 400, 24
+# A fit goes on from the last, by a step for so many calls of the local set, within these limits.
+# Refits grow rarer at the same rate, so the cost of a call stays about level.
+_CALLS_PER_STEP, _ITERATIONS = 7, (8, 60)
 # An output is logged unless that makes its held-out errors larger by more than this many nats.
 _FAVOUR_LOG = 0.05
 # Predicting a noisy call from a few others gives errors of up to this many times the noise variance.
@@ -199,6 +202,7 @@ def refitted(
     targets = gp.factor @ vectors[:, -_COMPONENTS:]
     remoteness = torch.maximum(local.remoteness(gp.X), local.wildness(gp.X, Z))
     rows = (len(Z) - 1 - remoteness.flip(0).argsort(stable=True))[:_FIT_POINTS]
+    steps = min(max(len(local.core) // _CALLS_PER_STEP, _ITERATIONS[0]), _ITERATIONS[1])
     return kernel.fit_kernel(
-        theta, local, gp.X[rows], remoteness[rows], targets[rows], weights, _ITERATIONS
+        theta, local, gp.X[rows], remoteness[rows], targets[rows], weights, steps
     )

@@ -1,7 +1,7 @@
 """The part of the unit cube in which an emulator has to be accurate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,9 @@ _THINNEST = 0.3
 _RIDGE = 0.01
 # The core reaches this many times as deep as the posterior, to hold the slopes around it.
 _SHOULDERS = 2.0
+# A call at infinite depth counts as this remote, at least. A cluster of exact differences would pin
+# down slopes that the kernel cannot join up, and make it ring across the whole posterior.
+_COARSE = 1.5
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class LocalSet:
         radius: `k` lengths that put a typical one of them at distance 1 from the centre.
         axes, log_widths: The eigenvectors of their scatter in radii, and half its log eigenvalues.
         high: Which of all `n` calls have values so high that their outputs cannot have blown up.
+        coarse: The least remoteness of each of the `n` calls.
     """
 
     core: Tensor
@@ -40,6 +44,7 @@ class LocalSet:
     axes: Tensor
     log_widths: Tensor
     high: Tensor
+    coarse: Tensor | float = 0.0
 
     @classmethod
     def of(cls, U: Tensor, depth: Tensor | None, dim: int) -> "LocalSet":
@@ -62,7 +67,8 @@ class LocalSet:
         chosen[distances.argsort(stable=True)[: k + 3]] = True
         shares = U[chosen].std(0, correction=0) / base
         shares = shares.clamp_min(floor * shares.median()).clamp_min(1e-3 * shares.max() + 1e-9)
-        return cls._around(U, chosen, base * shares * math.sqrt(k), high)
+        local = cls._around(U, chosen, base * shares * math.sqrt(k), high)
+        return replace(local, coarse=_COARSE * depth.isinf().to(U))
 
     @classmethod
     def _around(cls, U: Tensor, chosen: Tensor, radius: Tensor, high: Tensor) -> "LocalSet":
@@ -94,4 +100,5 @@ class LocalSet:
         usual = torch.maximum(size[self.core].median(), size.masked_fill(~self.high, 0).max() / 2)
         size = size / usual.clamp_min(1e-300)
         distance = ((U - self.centre) / self.radius).norm(dim=-1).clamp_min(1)
-        return (size / _BLOW_UP - distance).nan_to_num(0).clamp(0, 1e30).masked_fill(self.high, 0)
+        wild = (size / _BLOW_UP - distance).nan_to_num(0).clamp(0, 1e30).masked_fill(self.high, 0)
+        return wild.clamp_min(self.coarse)
