@@ -1,4 +1,4 @@
-"""How an emulator looks for a jump or a kink in the outputs, just beyond the posterior.
+"""How an emulator looks for more mass: along a ridge, or past a jump in the outputs.
 
 An emulator that is exact in the bulk is sure of its surroundings too, where a switch in the model
 may hide more mass. Points are `k x d`, on the unit cube.
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.diagnostics.audit import TAIL, Audit
+from sale_botorch.diagnostics.optimism import MOST_SD
 from sale_botorch.diagnostics.residuals import FOLLOW_UPS
 from sale_botorch.diagnostics.verdict import Checks
 from sale_botorch.models.outputs.emulator import Emulator
@@ -23,6 +24,8 @@ from sale_botorch.sampling.sample import Whitening, side_scores
 _WIDENING = 0.6
 # A point has passed a side at this share of the reach, so that a small shift asks for no new call.
 _PASSED = 0.8
+# Nats. Ridges are followed down to this depth, which is as far as a Gaussian's at 5 sds.
+_SADDLE = 12.0
 # Points on the way back from a call, which are then about a fifth of an sd apart.
 _LINE_POINTS = 32
 
@@ -63,6 +66,35 @@ def far_points(audit: Audit) -> Tensor:
 
 
 def guess(audit: Audit) -> Tensor:
+    """Where another mode may lie: further along a ridge, or else past a jump."""
+    return point if len(point := along_ridge(audit)) else past_jump(audit)
+
+
+def along_ridge(audit: Audit) -> Tensor:
+    """A place up a ridge from the outermost high calls that is still high, but not known.
+
+    Draws do not cross a saddle of a few nats on a thin ridge, and more mass may lie beyond it.
+    """
+    surrogate = cast(OutputSurrogate, audit.surrogate)
+    level, centre = surrogate.best - _SADDLE, surrogate.incumbent
+
+    def unsure_and_high(U: Tensor) -> Tensor:
+        mean, sd = surrogate.moments(U, 0)
+        return mean + _SADDLE / 2 * (sd / (1 + (sd / (2 * MOST_SD)).square())).log()
+
+    X = surrogate.X[surrogate.y >= level]
+    gaps = _distances(audit, X)
+    for _ in range(min(FOLLOW_UPS, len(X))):
+        start = X[gaps.argmax()]
+        top = surrogate.climb(unsure_and_high, start).point.unsqueeze(0)
+        mean, sd = surrogate.moments(top, 0)
+        if sd > MOST_SD and mean > level:
+            return top
+        gaps = torch.minimum(gaps, _distances(audit, X, start.unsqueeze(0)))
+    return audit.nothing
+
+
+def past_jump(audit: Audit) -> Tensor:
     """A point that would be in the bulk, if the outputs kept the offset of a call outside it.
 
     The offset is from what the bulk alone predicts, and counts if it is 3 sds. The point is the

@@ -18,7 +18,7 @@ from sale_botorch.sampling.sample import side_scores
 # Where a ridge was cut short, the truth has been seen to lie this many sds above the mean.
 _SDS_ABOVE = 5.0
 # Nats. Beyond this sd a prediction says too little to tell a ridge from its surroundings.
-_MOST_SD = 1.5
+MOST_SD = 1.5
 # Nats. A call where the sd is smaller could not change the picture.
 UNSURE = 0.3
 # Chains are tilted by this many nats an sd, which moves a Gaussian's to where its draws end.
@@ -29,7 +29,7 @@ CHAINS, _STEPS = 256, 24
 
 def allowance(sd: Tensor) -> Tensor:
     """How many nats the truth may lie above a mean with this sd, near enough to be called."""
-    return _SDS_ABOVE * (_MOST_SD - (sd - _MOST_SD).abs())
+    return _SDS_ABOVE * (MOST_SD - (sd - MOST_SD).abs())
 
 
 def optimistic(audit: Audit, U: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def metropolis(
     steps: int,
     generator: Generator,
     values: Tensor | None = None,
-    crank: bool = False,
+    period: int | None = None,
 ) -> Chains:
     """Move each row of `X`, by independent draws from `proposal` and local walks in turn.
 
@@ -48,7 +48,8 @@ def metropolis(
         steps: Moves per chain.
         generator: On the device of `X`.
         values: `log_density(X)`, if known.
-        crank: Whether two walks in three are `Mixture.crank` steps, which go further on a ridge.
+        period: If given, independent draws are this many steps apart, and most steps between them
+            are `Mixture.crank` steps, which go further on a ridge than walks do.
     """
     count, dim = X.shape
     values = log_density(X) if values is None else values
@@ -56,11 +57,11 @@ def metropolis(
     low, high = (math.log(2.38 * factor / math.sqrt(dim)) for factor in _WALK_FACTORS)
     jumps = X.new_zeros(())
     for step in range(steps):
-        if jump := step % 2 == 0:
+        if jump := step % (period or 2) == 0:
             candidates = proposal.sample(count, generator)
             new_joint = proposal.log_joint(candidates)
             correction = joint.logsumexp(-1) - new_joint.logsumexp(-1)
-        elif crank and step % 6 != 3:
+        elif period and step % 6 != 3:
             sizes = _SHORTEST_CRANK ** uniform(X, generator, count, 1)
             candidates = proposal.crank(X, pick(joint, generator), sizes, generator)
             new_joint = proposal.log_joint(candidates)
@@ -79,4 +80,4 @@ def metropolis(
         values = torch.where(accepted, new_values, values)
         if jump:
             jumps = jumps + accepted.to(X).mean()
-    return Chains(X, values, jumps / max((steps + 1) // 2, 1))
+    return Chains(X, values, jumps / max(math.ceil(steps / (period or 2)), 1))

@@ -18,13 +18,17 @@ Reference = Callable[[], Mixture]
 
 _PARTICLES, _COMPONENTS, _STEPS = 1536, 20, 6
 _EXPLORERS, _FLATTENING = 768, 0.7
-_MAX_STAGES, _MAX_ROUNDS = 200, 12
+_MAX_STAGES, _MAX_ROUNDS = 200, 24
 # Perfect runs of this size lie about 0.05 apart in their worst marginal, by chance.
 _AGREED = 0.06
 # Particles have forgotten their start once each has taken this many independent draws.
 _JUMPS = 2.5
 # Nats. The most by which one particle's weight in a refit exceeds the usual.
 _MOST_EMPHASIS = 3.0
+# Below this acceptance rate local steps do more, and only one step a round is an independent draw.
+_RARE_JUMPS = 0.1
+# A refit rests on this many of the latest rounds.
+_MEMORY = 3
 # A draw is moved until at most this share of chains has had no independent proposal accepted.
 _UNMOVED = 0.02
 _MAX_DRAW_STEPS = 60
@@ -97,20 +101,18 @@ def run_smc(log_density: LogDensity, reference: Reference, generator: Generator)
     modes their shares. Further rounds refit the proposal, which lets it spread along a ridge.
     """
     runs = [_Run(log_density, reference(), generator) for _ in range(2)]
-    jumps, earlier = 0.0, None
-    for round_ in range(_MAX_ROUNDS):
+    jumps, past = 0.0, list[Tensor]()
+    for _ in range(_MAX_ROUNDS):
         rate = sum(run.move() for run in runs) / 2
-        jumps, X = jumps + rate * _STEPS / 2, torch.cat([run.X for run in runs])
-        # Two runs that still drift the same way would agree too soon.
-        still = earlier is not None and ks_distance(X, earlier) < _AGREED / 2
+        jumps, X = jumps + rate * _STEPS / runs[0].period, torch.cat([run.X for run in runs])
         disagreement = ks_distance(runs[0].X, runs[1].X)
-        if still and disagreement < _AGREED and (jumps > _JUMPS or 2 * round_ > _MAX_ROUNDS):
-            break
-        earlier = X if earlier is None or round_ % 2 else earlier
+        if past:
+            # Two runs that still drift the same way would agree too soon.
+            disagreement = max(disagreement, ks_distance(X, past[len(past) // 2]))
+            if disagreement < _AGREED and (jumps > _JUMPS or 3 * len(past) > _MAX_ROUNDS):
+                break
+        past.append(X)
     # A mixture is too high at the particles that it was fitted to, so each run takes the other's.
-    for run, other in (runs, runs[::-1]):
-        run.move(proposal=other.proposal)
-    X = torch.cat([run.X for run in runs])
     (first, first_sd), (second, second_sd) = (
         run.evidence(other.proposal) for run, other in (runs, runs[::-1])
     )
@@ -145,6 +147,8 @@ class _Run:
     def __init__(self, log_density: LogDensity, reference: Mixture, generator: Generator) -> None:
         self._log_density, self._reference, self._generator = log_density, reference, generator
         self.X, self.proposal = reference.sample(_PARTICLES, generator), reference
+        self._past: tuple[list[Tensor], list[Tensor]] = [], []
+        self.period = 2
         ratios, beta = log_density(self.X) - reference.log_prob(self.X), 0.0
         if not ratios.isfinite().any():
             raise RuntimeError("The surrogate has no feasible mass yet. Evaluate more points.")
@@ -162,27 +166,39 @@ class _Run:
             self.move(tempered)
             ratios = (self.values - reference.log_prob(self.X)) / beta
 
-    def move(self, target: LogDensity | None = None, proposal: Mixture | None = None) -> float:
-        """Take some steps, by default under a refitted proposal. Gives the jumps' acceptance."""
-        if proposal is None:
-            proposal = self.proposal = self._refitted()
-        self.X, self.values, rate = metropolis(
-            target or self._log_density,
-            self.X,
-            proposal,
-            _STEPS,
-            self._generator,
-            self.values,
-            True,
-        )
-        return float(rate)
+    def move(self, target: LogDensity | None = None) -> float:
+        """Take some steps, and give the share of jumps that were accepted.
 
-    def _refitted(self) -> Mixture:
+        Each half moves under a mixture fitted to the other. One that was fitted to the particles
+        themselves would drive them out of the places where it fits worst, such as a thin arm.
+        """
+        X, values, rate = list(self.X.chunk(2)), list(self.values.chunk(2)), 0.0
+        for own, other in ((0, 1), (1, 0)):
+            self.proposal = self._refitted(X[other], values[other], self._past[other])
+            X[own], values[own], jumps = metropolis(
+                target or self._log_density,
+                X[own],
+                self.proposal,
+                _STEPS,
+                self._generator,
+                values[own],
+                self.period,
+            )
+            rate += float(jumps) / 2
+        self.X, self.values = torch.cat(X), torch.cat(values)
+        self.period = 2 if rate > _RARE_JUMPS else _STEPS
+        return rate
+
+    def _refitted(self, X: Tensor, values: Tensor, past: list[Tensor]) -> Mixture:
         """A fit that leans towards where the last was too thin, such as the end of a ridge."""
-        excess = (self.values - self.proposal.log_prob(self.X)) / 2
+        excess = (values - self.proposal.log_prob(X)) / 2
         excess = excess.clamp_max(excess.median() + _MOST_EMPHASIS)
-        X = torch.cat([self.X, self.X[_resample(excess, self._generator)]])
-        return Mixture.fit(X, _COMPONENTS, self._generator).blend(self._reference, 0.05)
+        past += [X, X[_resample(excess, self._generator)]]
+        del past[: -2 * _MEMORY]
+        fitted = Mixture.fit(
+            torch.cat(past), min(_COMPONENTS, len(X) // (4 * X.shape[-1]) + 1), self._generator
+        )
+        return fitted.blend(self._reference, 0.05)
 
     def evidence(self, bridge: Mixture) -> tuple[float, float]:
         fresh = bridge.sample(2 * _PARTICLES, self._generator)

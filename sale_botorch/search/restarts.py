@@ -148,7 +148,12 @@ class SearchState:
         fits = [self._best]
         for d in sorted(self._finished, key=lambda d: -d.value):
             near = d.value > self._best.value - self._landscape.near
-            if near and d.joined is None and not any(fit.same_fit(d) for fit in fits):
+            if (
+                near
+                and d.joined is None
+                and not d.given_up
+                and not any(fit.same_fit(d) for fit in fits)
+            ):
                 fits.append(d)
         return fits
 
@@ -161,9 +166,11 @@ class SearchState:
 
     @cached_property
     def _returns(self) -> int:
-        """How many other searches from independent points have led to the best fit."""
+        """How many other searches have led to the best fit."""
         best, level = self._best, self._best.value - self._landscape.near
-        others = [d for d in self._independent if d.finished and d is not best]
+        # While there is no sign of another optimum, a search from an altered copy counts too.
+        counted = self._independent if self._lesser or len(self._fits) > 1 else self.descents
+        others = [d for d in counted if d.finished and d is not best]
         return sum((d.joined or d.value) > level and best.same_fit(d) for d in others)
 
     def _cosines(self, depth: float = math.inf) -> Tensor:

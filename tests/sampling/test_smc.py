@@ -112,7 +112,7 @@ def test_the_thin_end_of_a_ridge_or_a_funnel_keeps_its_mass(target, generator):
 def test_crank_nicolson_steps_keep_a_target_that_is_not_the_proposal(generator):
     X = torch.randn(4000, 2, generator=generator).double()
     proposal = Mixture.fit(0.5 + 0.7 * X, 3, generator)
-    moved = metropolis(lambda U: -U.square().sum(-1) / 2, X, proposal, 30, generator, crank=True).X
+    moved = metropolis(lambda U: -U.square().sum(-1) / 2, X, proposal, 30, generator, period=6).X
     assert (moved != X).all(-1).double().mean() > 0.95
     assert stats.kstest(moved.flatten(), "norm").pvalue > 0.001
 
