@@ -86,7 +86,9 @@ def along_ridge(audit: Audit) -> Tensor:
     gaps = _distances(audit, X)
     for _ in range(min(FOLLOW_UPS, len(X))):
         start = X[gaps.argmax()]
-        top = surrogate.climb(unsure_and_high, start).point.unsqueeze(0)
+        top = surrogate.climb(
+            unsure_and_high, centre.lerp(start, 1 + 1 / 5).clamp(0, 1)
+        ).point.unsqueeze(0)
         mean, sd = surrogate.moments(top, 0)
         if sd > MOST_SD and mean > level:
             return top

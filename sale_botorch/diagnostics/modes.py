@@ -60,7 +60,9 @@ def check_modes(audit: Audit, ready: bool, guess: Callable[[Audit], Tensor]) -> 
             "is not known yet."
         )
         return Finding(False, 0.0, wanted, message)
-    patient = audit.calls_for("modes").sum() < FOLLOW_UPS + dim // 2
+    # A guess that came out near the bulk, as on a saddle, was a third as much in vain.
+    deep = ~(audit.values > audit.floor - 3 * _NEAR)
+    patient = (audit.calls_for("modes") * (1 + 2 * deep)).sum() < 3 * (FOLLOW_UPS + dim // 2)
     if evidence.active and evidence.reach and patient and len(wanted := guess(audit)):
         message = (
             "Calls outside the posterior were higher than it explains: another mode may be near."

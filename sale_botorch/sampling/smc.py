@@ -16,19 +16,22 @@ from sale_botorch.sampling.sample import ks_distance
 # Makes a proposal that covers the density, with new randomness each time.
 Reference = Callable[[], Mixture]
 
-_PARTICLES, _COMPONENTS, _STEPS = 1536, 20, 6
-_EXPLORERS, _FLATTENING = 768, 0.7
+_PARTICLES, _COMPONENTS, _STEPS = 1536, 26, 6
+# The chains behind a first proposal, and the range of the powers to which they raise the density.
+_EXPLORERS, _POWERS = 768, (0.6, 1.5)
 _MAX_STAGES, _MAX_ROUNDS = 200, 24
 # Perfect runs of this size lie about 0.05 apart in their worst marginal, by chance.
 _AGREED = 0.06
-# Particles have forgotten their start once each has taken this many independent draws.
-_JUMPS = 2.5
+# The pooled draws are twice as many, and a drift goes on, so a change in them counts for more.
+_DRIFT = 1.3
+# The share of the particles that may not yet have taken an independent draw.
+_STUCK = 0.01
 # Nats. The most by which one particle's weight in a refit exceeds the usual.
 _MOST_EMPHASIS = 3.0
 # Below this acceptance rate local steps do more, and only one step a round is an independent draw.
 _RARE_JUMPS = 0.1
 # A refit rests on this many of the latest rounds.
-_MEMORY = 3
+_MEMORY = 2
 # A draw is moved until at most this share of chains has had no independent proposal accepted.
 _UNMOVED = 0.02
 _MAX_DRAW_STEPS = 60
@@ -85,7 +88,7 @@ class Population:
         first = chains.run(X, ratios[rows], min(n, _REFIT_DRAWS), generator)
         if len(first) < min(n, _REFIT_DRAWS):
             return first
-        closer = Mixture.fit(first, _COMPONENTS + 4, generator, _REFIT_STEPS)
+        closer = Mixture.fit(first, _COMPONENTS, generator, _REFIT_STEPS)
         closer = closer.blend(self.proposal, 0.05)
         theirs = self.values - closer.log_prob(self.X)
         if (log_closer := log_envelope(theirs)) < log_c:
@@ -101,15 +104,17 @@ def run_smc(log_density: LogDensity, reference: Reference, generator: Generator)
     modes their shares. Further rounds refit the proposal, which lets it spread along a ridge.
     """
     runs = [_Run(log_density, reference(), generator) for _ in range(2)]
-    jumps, past = 0.0, list[Tensor]()
+    past, tries = list[Tensor](), 0.0
     for _ in range(_MAX_ROUNDS):
+        tries += _STEPS / runs[0].period
         rate = sum(run.move() for run in runs) / 2
-        jumps, X = jumps + rate * _STEPS / runs[0].period, torch.cat([run.X for run in runs])
+        X = torch.cat([run.X for run in runs])
         disagreement = ks_distance(runs[0].X, runs[1].X)
         if past:
             # Two runs that still drift the same way would agree too soon.
-            disagreement = max(disagreement, ks_distance(X, past[len(past) // 2]))
-            if disagreement < _AGREED and (jumps > _JUMPS or 3 * len(past) > _MAX_ROUNDS):
+            disagreement = max(disagreement, _DRIFT * ks_distance(X, past[len(past) // 2]))
+            stuck = sum(run.stuck(tries * rate) for run in runs) / 2
+            if disagreement < _AGREED and (stuck < _STUCK or 2 * len(past) >= _MAX_ROUNDS):
                 break
         past.append(X)
     # A mixture is too high at the particles that it was fitted to, so each run takes the other's.
@@ -131,12 +136,14 @@ def reference_about(
     """A proposal that covers the mass near high `points`. `local` has the shape of one mode.
 
     Tempering from the whole cube would miss a narrow mode. These chains start in every mode and
-    arm that has a point, and run on a flattened density, so that they err on the wide side.
+    arm that has a point, and take the density to several powers: low ones favour wide tails, and
+    high ones thin arms.
     """
     X = choose_rows(points, _EXPLORERS, generator)
+    powers = torch.linspace(*_POWERS, len(X), dtype=X.dtype, device=X.device)
     reference = Mixture.fit(points, 4, generator).blend(local, 0.5)
     for _ in range(2):
-        X = metropolis(lambda U: _FLATTENING * log_density(U), X, reference, 8, generator).X
+        X = metropolis(lambda U: powers * log_density(U), X, reference, 8, generator).X
         reference = Mixture.fit(X, _COMPONENTS, generator).blend(local, 0.1)
     return reference.blend(Mixture.cube(X[0]), 0.05)
 
@@ -188,6 +195,14 @@ class _Run:
         self.X, self.values = torch.cat(X), torch.cat(values)
         self.period = 2 if rate > _RARE_JUMPS else _STEPS
         return rate
+
+    def stuck(self, jumps: float) -> float:
+        """The share of particles that have not jumped, if a typical one has this many times.
+
+        A particle leaves its place the more rarely, the more the density there tops the proposal.
+        """
+        ratios = (self.values - self.proposal.log_prob(self.X)).chunk(2)[1]
+        return float((-jumps * (ratios.median() - ratios).clamp_max(0).exp()).exp().mean())
 
     def _refitted(self, X: Tensor, values: Tensor, past: list[Tensor]) -> Mixture:
         """A fit that leans towards where the last was too thin, such as the end of a ridge."""

@@ -26,7 +26,7 @@ _FIT_POINTS, _COMPONENTS = 400, 24
 _CALLS_PER_STEP, _ITERATIONS = 7, (8, 60)
 # An output is logged unless that makes its held-out errors larger by more than this many nats.
 _FAVOUR_LOG = 0.05
-# Predicting a noisy call from a few others gives errors of up to this many times the noise variance.
+# Predicting a noisy call from a few others gives up to this many times the noise variance.
 _NOISE_SLACK = 2.5
 
 # Maps an emulator and `r x m` changes of its modelled outputs to `r x q` changes that matter.
