@@ -120,6 +120,8 @@ class Record:
     _converted: int
     _rows: Tensor
     _outputs: Tensor
+    # Whether some point has been called twice.
+    repeats = False
 
     def __init__(self, space: Space, noise_sd: float, comparison: Comparison | None = None) -> None:
         self.space, self._noise_sd, self.comparison = space, noise_sd, comparison
@@ -130,7 +132,7 @@ class Record:
         """Start again from these evaluations."""
         self.evaluations: list[Evaluation] = []
         self.branches: Counter[str] = Counter()
-        self.best = -math.inf
+        self.best, self.repeats = -math.inf, False
         self._points: set[Point] = set()
         self._unasked: set[Point] = set()
         self._forget_view()
@@ -153,6 +155,7 @@ class Record:
         self.evaluations.append(evaluation)
         self.pending = [query for query in self.pending if query.x != asked]
         self.branches[evaluation.branch] += 1
+        self.repeats |= self.place(evaluation.x) in self._points
         self._points.update((self.place(evaluation.x), self.place(asked)))
         if evaluation.value > STAND_IN:
             self.best = max(self.best, evaluation.value)

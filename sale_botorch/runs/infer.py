@@ -56,7 +56,8 @@ def infer(
     A call that raises, returns NaN, times out or kills its worker is recorded, and the run goes
     on. Ctrl-C returns the result so far. Any error carries the run as its attribute `run`, and
     names a folder that holds every evaluation. A run stops early, with a RuntimeError, if every
-    call fails for one reason, an output is never allowed, or none ever changes.
+    call fails for one reason, an output is never allowed, none ever changes, or a simulator turns
+    out to be random.
 
     Args:
         log_density: A `Simulator`, or a function that takes one point and returns the log

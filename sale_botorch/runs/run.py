@@ -21,7 +21,7 @@ from sale_botorch.models.observations import Note, Observations
 from sale_botorch.results.evaluations import history
 from sale_botorch.results.predictions import Predictor
 from sale_botorch.results.result import Result
-from sale_botorch.runs import calls, growth
+from sale_botorch.runs import calls, growth, repeats
 from sale_botorch.runs.tables import not_yet_in
 from sale_botorch.search.restarts import Restarts
 from sale_botorch.space import Space
@@ -100,6 +100,7 @@ class Run:
     def ask(self, q: int) -> list[Query]:
         """`q` new queries, or none of them if anything goes wrong."""
         record, before = self.record, list(self.record.pending)
+        repeats.check_deterministic(record)
         check_total(len(record.evaluations) + len(before) + q, f"ask({q})")
         if self.limit is not None and record.calls + len(before) + q > self.limit:
             raise ValueError(
@@ -108,7 +109,7 @@ class Run:
             )
         try:
             for _ in range(q):
-                query = self._propose() or self._design.next_query()
+                query = repeats.repeat(record) or self._propose() or self._design.next_query()
                 record.pending.append(replace(query, seed=self._seed_for(query)))
             if self.checkpoint is not None:
                 self.checkpoint.write_state(self._snapshot())
@@ -178,6 +179,7 @@ class Run:
         data = self.record.observations()
         if peek:
             return self._algorithm.would_settle(data, self._most)
+        repeats.check_deterministic(self.record)
         return self._algorithm.settled(data, self._most, waiting and bool(self.record.pending))
 
     def result(self, stop_reason: str | None = None) -> Result:
