@@ -8,6 +8,7 @@ from sale_botorch.loop.emulation import OutputLearner
 from sale_botorch.loop.fields import FieldLearner
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.stochastic import StochasticLearner
+from sale_botorch.models.outputs.directions import Reduction
 from sale_botorch.models.outputs.target import Target
 from sale_botorch.space import Space
 
@@ -22,5 +23,7 @@ def choose_learner(
         return StochasticLearner(space.cube_dim, config, space=space, comparison=comparison)
     if space.many:
         return FieldLearner.of(space, config, comparison)
-    target = Target(partial(comparison.log_density, space), comparison.axes)
+    target = Target(
+        partial(comparison.log_density, space), comparison.axes, Reduction(space, comparison)
+    )
     return OutputLearner(space.cube_dim, config, target=target, allowed=space.cube_mask)

@@ -14,7 +14,7 @@ from sale_botorch.loop.learning import Learner, Memory
 from sale_botorch.loop.refresh import GrowingRefresh
 from sale_botorch.models.domain import Mask
 from sale_botorch.models.observations import Observations
-from sale_botorch.models.outputs.calls import Calls
+from sale_botorch.models.outputs.calls import Calls, gave_outputs
 from sale_botorch.models.outputs.emulator import fit_emulator
 from sale_botorch.models.outputs.model import OutputGP
 from sale_botorch.models.outputs.surrogate import OutputSurrogate, working_region
@@ -50,15 +50,15 @@ class OutputLearner(Learner):
         if data.outputs is None or not data.y.isfinite().any():
             return False
         needed = min(len(self.target.simulated) + 2, self.initial_size)
-        return int(data.outputs.isfinite().all(-1).sum()) >= needed
+        return int(gave_outputs(data).sum()) >= needed
 
     def fit(self, data: Observations, memory: Memory) -> tuple[SurrogateModel, Memory]:
         calls, scalar = Calls.of(self.target, data), _scalar_part(memory)
         judged, leads = memory["contest"].tolist() if memory else (0, False)
         due = len(calls.y) >= max(self.config.initial_size(self.dim), _GROWTH * judged)
         if due or not leads:
-            start = _emulator_part(memory) if memory else None
-            theta, logged = fit_emulator(calls.U, calls.F, calls.local, calls.slopes, start)
+            start = _emulator_part(memory, calls) if memory else None
+            theta, logged = _fit(calls, start)
             memory = memory | {"theta": theta, "logged": logged.to(theta)}
         if due:
             advantage, scalar = self._cross_validate(data, memory, scalar)
@@ -104,7 +104,9 @@ class OutputLearner(Learner):
         return self._emulated(data, Calls.of(self.target, data), memory)
 
     def _emulated(self, data: Observations, calls: Calls, memory: Memory) -> SurrogateModel:
-        return OutputSurrogate.of(calls, _emulator_part(memory), working_region(data, self.allowed))
+        return OutputSurrogate.of(
+            calls, _emulator_part(memory, calls), working_region(data, self.allowed)
+        )
 
     def model(self, data: Observations, memory: Memory, bounds: Tensor | None = None) -> Any:
         """The `OutputGP`, unless the scalar GP leads."""
@@ -112,20 +114,25 @@ class OutputLearner(Learner):
             return super().model(data, memory, bounds)
         if memory["contest"][1]:
             return super().model(_values_only(data), _scalar_part(memory), bounds)
-        return self.outputs(data, _emulator_part(memory), bounds)
+        return self.outputs(data, memory, bounds)
 
     def outputs(
         self,
         data: Observations,
-        fitted: tuple[Tensor, Tensor] | None = None,
+        memory: Memory | None = None,
         bounds: Tensor | None = None,
     ) -> OutputGP:
         """The emulator over all d columns of the unit cube, or of `bounds`."""
         calls = Calls.of(self.target, data)
+        fitted, F = _emulator_part(memory, calls) if memory else None, calls.F
+        if calls.coordinates is not None and data.outputs is not None:
+            # The kernel that suits the coordinates suits the outputs, and is quicker to fit.
+            F = data.outputs[gave_outputs(data)]
+            fitted = (fitted or _fit(calls, None))[0], F[0].isnan()
         cube = torch.stack([torch.zeros_like(data.X[0]), torch.ones_like(data.X[0])])
         box = cube if bounds is None else bounds.to(cube)
         X, columns = torch.lerp(box[0], box[1], calls.X), self.target.simulated
-        return OutputGP(X, calls.F, box, log_density=-calls.depth, columns=columns, _fitted=fitted)
+        return OutputGP(X, F, box, log_density=-calls.depth, columns=columns, _fitted=fitted)
 
     def landscape(self, allowed: Mask) -> Landscape:
         return Landscape(self.target, allowed)
@@ -145,8 +152,15 @@ class OutputLearner(Learner):
         return replace(self.config, ssmcmc=ssmcmc, policy=own.policy, refresh=refresh)
 
 
-def _emulator_part(memory: Memory) -> tuple[Tensor, Tensor]:
-    return memory["theta"], memory["logged"] > 0
+def _fit(calls: Calls, start: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+    logs = calls.coordinates is None
+    return fit_emulator(calls.U, calls.F, calls.local, calls.slopes, start, logs)
+
+
+def _emulator_part(memory: Memory, calls: Calls) -> tuple[Tensor, Tensor]:
+    """Coordinates of the outputs change with the calls, and are never logged."""
+    unreduced = calls.coordinates is None
+    return memory["theta"], memory["logged"] > 0 if unreduced else calls.F[0].isnan()
 
 
 def _scalar_part(memory: Memory) -> Memory:

@@ -1,6 +1,7 @@
 """A simulator's calls under a likelihood, and how that likelihood feels an emulator's errors."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,11 +31,18 @@ class Sensitivity(NamedTuple):
         return (self.slope * variance + (self.fall * variance).square()).sqrt()
 
 
+def gave_outputs(data: Observations) -> Tensor:
+    """`n` flags of the calls that did not fail, whose outputs are then all finite."""
+    assert data.outputs is not None
+    return data.outputs[:, 0].isfinite()
+
+
 @dataclass(frozen=True)
 class Calls:
     """The calls that gave outputs: `n x d` points, `n x m` outputs and `n` finite values.
 
     `searched` flags those of the local searches, and `differences` their short moves for a slope.
+    With `coordinates`, which maps a call's outputs to a few numbers, `F` and `target` are of those.
     """
 
     target: Target
@@ -43,19 +51,27 @@ class Calls:
     y: Tensor
     searched: Tensor
     differences: Tensor
+    coordinates: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def of(cls, target: Target, data: Observations) -> "Calls":
         """From all the evaluations, failed ones too. At least one value must be finite."""
         assert data.outputs is not None
-        good = data.outputs.isfinite().all(-1)
+        good = gave_outputs(data)
         X, F, y = data.X[good], data.outputs if good.all() else data.outputs[good], data.y[good]
         y = y.nan_to_num(-torch.inf, neginf=-torch.inf)
+        coordinates = None
+        if reduced := target.reduce and target.reduce(F, int(y.argmax())):
+            target, F, coordinates = reduced
         X, y = target.profiled(X, F, y, torch.stack(F.aminmax(dim=0)))
-        notes = data[good].notes
+        notes = replace(data, outputs=None)[good].notes
         searched = notes.made_for("search")
         differences = searched & notes.mean.isnan() & (notes.group >= 0)
-        return cls(target, X, F, y.clamp_min(y.max() - _DEEPEST), searched, differences)
+        return cls(target, X, F, y.clamp_min(y.max() - _DEEPEST), searched, differences, coordinates)
+
+    def as_modelled(self, outputs: Tensor) -> Tensor:
+        """`n x m` outputs of the simulator, in the form of `F`."""
+        return outputs if self.coordinates is None else self.coordinates(outputs)
 
     def joined(self, x: Tensor, outputs: Tensor, value: Tensor) -> "Calls":
         """These calls and one more, given with a leading dimension of 1."""
@@ -66,7 +82,8 @@ class Calls:
             (self.searched, value.isnan()),
             (self.differences, value.isnan()),
         )
-        return Calls(self.target, *map(torch.cat, pairs))
+        X, F, y, searched, differences = map(torch.cat, pairs)
+        return replace(self, X=X, F=F, y=y, searched=searched, differences=differences)
 
     @cached_property
     def U(self) -> Tensor:

@@ -147,6 +147,7 @@ def fit_emulator(
     local: LocalSet,
     weighting: Weighting | None = None,
     start: tuple[Tensor, Tensor] | None = None,
+    logs: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """The hyperparameters, and which outputs to log.
 
@@ -155,10 +156,11 @@ def fit_emulator(
         local: Where to be accurate.
         weighting: Which errors matter. By default each output's, relative to its spread.
         start: An earlier answer to start from.
+        logs: Whether any output may be logged.
     """
     theta, logged = start or (U.new_zeros(kernel.size(U.shape[-1])), F[0].isnan())
     for _ in range(1 if start else 3):
-        emulator = fit_scales(U, F, local, theta, logged)
+        emulator = (fit_scales if logs else Emulator.build)(U, F, local, theta, logged)
         theta, logged = refitted(emulator, F, theta, weighting), emulator.scales.logged
     return theta, logged
 

@@ -13,7 +13,7 @@ from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.feasibility import learn_feasibility
 from sale_botorch.models.frame import high_depth
 from sale_botorch.models.observations import Observations
-from sale_botorch.models.outputs.calls import Calls, Sensitivity
+from sale_botorch.models.outputs.calls import Calls, Sensitivity, gave_outputs
 from sale_botorch.models.outputs.emulator import Emulator
 from sale_botorch.models.outputs.target import NUISANCE_SCALE
 from sale_botorch.models.surrogate import Probe
@@ -238,8 +238,9 @@ class OutputSurrogate:
 
     def conditioned(self, new: Observations) -> Self:
         assert new.outputs is not None
-        emulator = self.emulator.extended(self.calls.target.inputs(new.X[0]), new.outputs[0])
-        return replace(self, calls=self.calls.joined(new.X, new.outputs, new.y), emulator=emulator)
+        F = self.calls.as_modelled(new.outputs)
+        emulator = self.emulator.extended(self.calls.target.inputs(new.X[0]), F[0])
+        return replace(self, calls=self.calls.joined(new.X, F, new.y), emulator=emulator)
 
     def believing(self, U: Tensor | None) -> Self:
         if U is None or not len(U):
@@ -255,7 +256,6 @@ class OutputSurrogate:
 
 def working_region(data: Observations, allowed: Mask | None) -> Domain:
     """Where the simulator gives outputs. Where the likelihood refuses those, it says so itself."""
-    assert data.outputs is not None
-    good, lowest = data.outputs.isfinite().all(-1), data.y[data.y.isfinite()].min()
+    good, lowest = gave_outputs(data), data.y[data.y.isfinite()].min()
     y = torch.where(data.y.isfinite(), data.y, torch.where(good, lowest, torch.nan))
     return Domain(allowed, learn_feasibility(replace(data, y=y, outputs=None)))

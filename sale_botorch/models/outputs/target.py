@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,14 @@ _BLOCK, _FEWEST_ROWS, _MOST_ROWS = 400_000, 16, 2048
 NUISANCE_SCALE = 0.03
 
 
+class Reduced(NamedTuple):
+    """The likelihood of a few coordinates, those of the `n` calls, and the map from outputs."""
+
+    target: "Target"
+    F: Tensor
+    coordinates: Callable[[Tensor], Tensor]
+
+
 @dataclass(frozen=True)
 class Target:
     """A likelihood on the unit cube.
@@ -21,10 +30,12 @@ class Target:
     Args:
         log_density: Maps `n x m` outputs and `n x d` points to `n` values, prior included.
         simulated: The columns that the simulator reads. The rest are nuisance parameters.
+        reduce: Given the calls' outputs and the best one's row, a cheaper form if there is one.
     """
 
     log_density: Callable[[Tensor, Tensor], Tensor]
     simulated: tuple[int, ...]
+    reduce: Callable[[Tensor, int], Reduced | None] | None = None
 
     def inputs(self, U: Tensor) -> Tensor:
         """The simulated columns of `... x d` points."""
