@@ -32,6 +32,8 @@ LIMITS = {-1: "<", 0: "", 1: ">"}
 # the seconds that choosing a point takes.
 CALLS_EACH, CALLS_EACH_SCALAR = (5, 20), (15, 75)
 OWN_SECONDS = 0.5
+# The fewest calls that a run with many parameters is likely to take.
+FIELD_CALLS = 200
 
 
 def check(path: Path) -> int:
@@ -103,9 +105,12 @@ def _show_input(problem: Problem, point: Mapping[str, float]) -> None:
     inputs, width = problem.program.inputs, max(map(len, point))
     say("One call, at:")
     for parameter in problem.parameters:
+        if (block := parameter.block) and parameter.name != f"{block.name}[1]":
+            continue
         name, note = parameter.name, "  (fixed)" * (parameter.fixed is not None)
         if name not in problem.program.names:
             note += "  (read by the likelihood alone)"
+        note += f"  (the first of {len(block.names)})" if block else ""
         say(f"  {name:<{width}} = {spelled(point[name])}{note}")
     say(f"\nCommand: {shlex.join(word.filled(point) for word in inputs.arguments)}")
     for place, template in inputs.templates.items():
@@ -113,9 +118,11 @@ def _show_input(problem: Problem, point: Mapping[str, float]) -> None:
         lines = [(number, new, new != old) for number, (old, new) in enumerate(pairs, start=1)]
         whole = len(lines) <= LINES_SHOWN
         say(f"\n{place}{'' if whole else ', where it is filled in'}:")
-        for number, line, changed in lines:
-            if whole or changed:
-                say(f"{number:5} {'>' if changed else ' '} {line[:300]}")
+        shown = [(number, line, changed) for number, line, changed in lines if whole or changed]
+        for number, line, changed in shown[:LINES_SHOWN]:
+            say(f"{number:5} {'>' if changed else ' '} {line[:300]}")
+        if len(shown) > LINES_SHOWN:
+            say(f"({LINES_SHOWN} of {len(shown):,} lines)")
 
 
 def _show_outputs(data: Data, outputs: Mapping[str | None, Any]) -> None:
@@ -162,10 +169,15 @@ def _number(value: float) -> str:
 
 
 def _forecast(problem: Problem, seconds: float) -> str:
+    from sale_botorch.space.space import FEW_PARAMETERS
+    from sale_botorch.storage.settings import default_budget
+
     free = [p for p in problem.parameters if p.fixed is None and p.name in problem.program.names]
     budget, workers = problem.options.get("budget", math.inf), problem.workers or 1
     each = CALLS_EACH_SCALAR if problem.data is None or problem.stochastic else CALLS_EACH
     few, many = (min(budget, (len(free) + 1) * calls) for calls in each)
+    if len(free) > FEW_PARAMETERS:
+        few, many = (min(budget, calls) for calls in (FIELD_CALLS, default_budget(len(free))))
     if problem.options.get("tolerance") == 0 and budget < math.inf:
         few = many = budget
     # Calls overlap with one another and with the choice of points, but choices do not.

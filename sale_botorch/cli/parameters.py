@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from sale_botorch._spelling import did_you_mean
+from sale_botorch.cli.blocks import Block, read_block
 from sale_botorch.cli.sections import Section, is_number, is_text
 
 KEYS = ("bounds", "prior", "plausible", "log_scale", "periodic")
@@ -17,7 +19,7 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Parameter:
-    """One line of the section. `fixed` is as it was written, so an integer stays one."""
+    """A line of the section, or a row of a `block`. A `fixed` integer stays one."""
 
     name: str
     fixed: float | None = None
@@ -26,6 +28,7 @@ class Parameter:
     plausible: Interval | None = None
     log_scale: bool = False
     periodic: bool = False
+    block: Block | None = None
 
     @property
     def support(self) -> Interval:
@@ -50,8 +53,12 @@ class Parameter:
         return low + level * (high - low)
 
 
-def read_parameters(section: Section) -> list[Parameter]:
-    parameters = [_read(section, name) for name in section.values]
+def read_parameters(section: Section, base: Path) -> list[Parameter]:
+    """`base` is the folder of the problem file."""
+    parameters = []
+    for name, value in section.values.items():
+        is_block = isinstance(value, dict) and "table" in value
+        parameters += _rows(section, name, base) if is_block else [_read(section, name)]
     if all(parameter.fixed is not None for parameter in parameters):
         raise section.mistake(
             None, "there is nothing to infer. Add name = { bounds = [low, high] }."
@@ -61,13 +68,31 @@ def read_parameters(section: Section) -> list[Parameter]:
 
 def arguments(parameters: list[Parameter]) -> dict[str, Any]:
     """The arguments of `infer` that describe them."""
+    joint = [block for block in blocks(parameters) if block.correlations is not None]
+    priors: dict[Any, Any] = {block.names: block.joint() for block in joint}
+    priors |= {p.name: p.prior for p in parameters if p.prior is not None and p.block not in joint}
     return {
         "bounds": {p.name: p.bounds if p.fixed is None else p.fixed for p in parameters},
-        "prior": {p.name: p.prior for p in parameters if p.prior is not None} or None,
+        "prior": priors or None,
         "plausible": {p.name: p.plausible for p in parameters if p.plausible} or None,
         "log_scale": [p.name for p in parameters if p.log_scale],
         "periodic": [p.name for p in parameters if p.periodic],
     }
+
+
+def blocks(parameters: list[Parameter]) -> list[Block]:
+    return list(dict.fromkeys(p.block for p in parameters if p.block is not None))
+
+
+def _rows(section: Section, name: str, base: Path) -> list[Parameter]:
+    block = read_block(section.section(name), name, base)
+    if taken := [own for own in block.names if own in section]:
+        raise section.mistake(taken[0], f"this is also a row of the block {name}. Rename it.")
+    rows = enumerate(zip(block.names, block.low.tolist(), block.high.tolist(), strict=True))
+    return [
+        _checked(section, Parameter(own, None, (low, high), block.marginal(row), block=block))
+        for row, (own, low, high) in rows
+    ]
 
 
 def _read(section: Section, name: str) -> Parameter:

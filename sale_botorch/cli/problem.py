@@ -114,11 +114,13 @@ def read_problem(path: Path, calls: Path | None = None) -> Problem:
         *(("likelihood", s) for s in likelihoods),
     ):
         section.allow(KEYS[name], KEYS)
-    parameters = read_parameters(file.section("parameters"))
+    parameters = read_parameters(file.section("parameters"), base)
     by_name = {parameter.name: parameter for parameter in parameters}
     sets = [read_data(s, base, by_name, pairing.interpolates(model, s)) for s in likelihoods]
     folder = run_folder(path, run)
     program = _program(model, base, bool(sets), calls or folder / CALLS)
+    if blocks := parameter_section.blocks(parameters):
+        program.expand({block.name: block.names for block in blocks})
     paired = list(zip(likelihoods, sets, strict=True))
     try:
         program.want(pairing.wanted_outputs(model, program, paired, file.sections("predict")))
@@ -222,8 +224,10 @@ def _check_names(
                 hint = did_you_mean(name, parameters) or " Add it to [parameters]."
                 hint = FORMAT_HINT if ":" in name else hint
                 raise file.section("model").mistake(where, f"{{{{{name}}}}} is no parameter.{hint}")
-    for name in parameters:
-        if name not in program.names and name not in compared:
+    read = {*program.names, *compared}
+    for parameter in parameters.values():
+        if parameter.name not in read:
+            name = parameter.name if parameter.block is None else parameter.block.name
             raise file.section("parameters").mistake(
                 name,
                 f"nothing reads it. Write {{{{{name}}}}} in the command or in one of "

@@ -166,6 +166,13 @@ class Program:
         if set(places.values()) - {self.inputs.output}:
             self.identity = self.inputs.fingerprint()
 
+    def expand(self, blocks: Mapping[str, Sequence[str]]) -> None:
+        """Let the placeholder of each block stand for those of all its parameters."""
+        inputs = self.inputs
+        inputs.templates = {at: text.expanded(blocks) for at, text in inputs.templates.items()}
+        inputs.arguments = [word for text in inputs.arguments for word in text.words(blocks)]
+        self.identity = inputs.fingerprint()
+
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that the command and the templates use."""

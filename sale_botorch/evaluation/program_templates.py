@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -30,6 +31,10 @@ class Template:
 
     def places(self) -> dict[str, int]:
         """The names that it uses, each with the line of its first use."""
+        return self._places
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
         found: dict[str, int] = {}
         for name, _, start in self.fields():
             if name not in found:
@@ -41,6 +46,28 @@ class Template:
         for match in PLACEHOLDER.finditer(self.text):
             if not LIST_OF_NUMBERS.fullmatch(match[1]):
                 yield *_name_and_format(match[1]), match.start()
+
+    def expanded(self, blocks: Mapping[str, Sequence[str]]) -> Template:
+        """With a block's placeholder written out: a line each if it stands alone, else in a row."""
+
+        def written_out(match: re.Match[str]) -> str:
+            name, form = _name_and_format(match[1])
+            if name not in blocks:
+                return match[0]
+            before = self.text[: match.start()].rpartition("\n")[2]
+            after = self.text[match.end() :].partition("\n")[0]
+            line_end = "\r\n" if "\r\n" in self.text else "\n"
+            gap = " " if before.strip() or after.strip() else line_end + before
+            return gap.join(f"{{{{{own}{':' * bool(form)}{form}}}}}" for own in blocks[name])
+
+        return Template(self.source, PLACEHOLDER.sub(written_out, self.text))
+
+    def words(self, blocks: Mapping[str, Sequence[str]]) -> list[Template]:
+        """The same for an argument. A block's placeholder by itself gives an argument for each."""
+        whole = self.expanded(blocks)
+        if not PLACEHOLDER.fullmatch(self.text):
+            return [whole]
+        return [Template(self.source, word) for word in whole.text.split("\n")]
 
     def filled(self, point: Mapping[str, Any]) -> str:
         def value(match: re.Match[str]) -> str:
