@@ -19,6 +19,8 @@ from sale_botorch.sampling.hmc import Chains, log_integral, run_hmc
 
 # Further windows of warm-up, the transitions that the checks read, and the stages of annealing.
 _SETTLING, _SWEEPS, _STAGES = 1, 48, 32
+# Chains whose means hold more than this share of a variance run again, this many times as long.
+_WELL_MIXED, _LONGER = 0.25, 3
 # The sampler's error is that of a mean over as many draws as a summary has.
 _REPORTED_DRAWS = 4000
 _ASCENT_STEPS, _DIFFERENCE = 25, 1e-5
@@ -39,24 +41,27 @@ class FieldPosterior(SurrogatePosterior):
     @cached_property
     @torch.no_grad()
     @one_thread()
-    def _run(self) -> tuple[Chains, Tensor]:
+    def _run(self) -> tuple[Chains, Tensor, Mixing]:
         generator = self._stream("hmc")
         chains = start_chains(self._density, None, generator, _SETTLING)
-        return run_hmc(self._density, chains, _SWEEPS, generator)
+        for sweeps in (_SWEEPS, _LONGER * _SWEEPS):
+            chains, states = run_hmc(self._density, chains, sweeps, generator)
+            if self._mixing_of(states).between.max() < _WELL_MIXED:
+                break
+        return chains, states[:: sweeps // _SWEEPS].clone(), self._mixing_of(states)
 
     @cached_property
     def draws(self) -> Tensor:
         return self._density.calls.scores.to_cube(self._run[1].transpose(0, 1).flatten(0, 1))
 
-    @cached_property
-    def _mixing(self) -> Mixing:
-        own = self._density.calls.scores.correlated(self._run[1])
+    def _mixing_of(self, states: Tensor) -> Mixing:
+        own = self._density.calls.scores.correlated(states)
         between = (own.mean(0).var(0) / own.var((0, 1))).nan_to_num(1)
-        return Mixing(between, (between * _SWEEPS / _REPORTED_DRAWS).sqrt())
+        return Mixing(between, (between * len(states) / _REPORTED_DRAWS).sqrt())
 
     def _judge(self, tolerance: float) -> Verdict:
         audit = Audit(self._surrogate, self._domain, self._evidence, self.draws, tolerance)
-        return judge_margins(audit, self._checks, self._mixing)
+        return judge_margins(audit, self._checks, self._run[2])
 
     @cached_property
     @torch.no_grad()
@@ -96,13 +101,13 @@ class FieldPosterior(SurrogatePosterior):
     @one_thread()
     def sample(self, n: int, generator: Generator, law: str = "plugin") -> Tensor:
         """The expected posterior is here that with the emulator's error added to the data's."""
-        generator, (chains, states) = on_device(generator, self._surrogate.X), self._run
+        generator, (chains, states, _) = on_device(generator, self._surrogate.X), self._run
         if law != "plugin":
             return draw_round(self._field, self.draws, n, generator)[:n].cpu()
         # Each chain starts at one of its own earlier states, so that two calls share no start.
         sweeps = torch.randint(_SWEEPS, (CHAINS,), generator=generator, device=states.device)
         S = states[sweeps, torch.arange(CHAINS, device=states.device)]
-        chains = Chains(S, *self._density(S), chains.root, chains.step)
+        chains = chains.at(S, self._density)
         Z = run_hmc(self._density, chains, 1 + -(-n // CHAINS), generator)[1][1:].flatten(0, 1)
         return chunked(self._density.calls.scores.to_cube, Z[:n]).cpu()
 

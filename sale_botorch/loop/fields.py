@@ -20,6 +20,7 @@ from sale_botorch.models.fields.fit import FieldCalls
 from sale_botorch.models.fields.model import FieldGP
 from sale_botorch.models.fields.surrogate import FieldSurrogate
 from sale_botorch.models.observations import Observations
+from sale_botorch.models.outputs.calls import gave_outputs
 from sale_botorch.space import Space
 from sale_botorch.space.scores import NormalScores
 
@@ -52,8 +53,7 @@ class FieldLearner(Learner):
         return int(data.y.isfinite().sum()) >= _FEWEST
 
     def _calls(self, data: Observations) -> FieldCalls:
-        assert data.outputs is not None
-        data = data[data.outputs.isfinite().all(-1)][-_MOST_CALLS:]
+        data = data[gave_outputs(data)][-_MOST_CALLS:]
         assert data.outputs is not None
         likelihood, Z = self.comparison.likelihood, self.scores.from_cube(data.X)
         X = self.scores.space.from_unit(data.X.cpu()).to(Z)

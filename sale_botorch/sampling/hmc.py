@@ -20,6 +20,10 @@ _ACCEPTANCE, _DURATION, _MOST_LEAPFROGS = 0.75, 5.0, 24
 _WINDOW = 4
 # A chain whose log density lies this many sds of a Gaussian's below the median is stuck.
 _STUCK = 6.0
+# A Newton step gains half a nat a dimension from a draw. A chain is far off if it gains this many.
+_FAR, _NEWTON_STEPS, _NEWTON_LENGTHS = 5.0, 40, (1, 0.4, 0.1, 0.01)
+# Walls turn back trajectories of any step. They shorten it only if they let fewer than this pass.
+_PAST_WALLS = 0.15
 
 Slope = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -38,52 +42,83 @@ class Density(Protocol):
 
 
 class Chains(NamedTuple):
-    """`s x d` states with their values and slopes, a root of the inverse mass, and the step."""
+    """`s x d` states with their values and slopes, the inverse mass and its root, and the step."""
 
     S: Tensor
     value: Tensor
     slope: Tensor
     root: Tensor
+    inverse_mass: Tensor
     step: float
+
+    def at(self, S: Tensor, density: Slope) -> Self:
+        """The same tuning, at other states."""
+        value, slope = density(S)
+        return self._replace(S=S, value=value, slope=slope)
 
     def moved(
         self, density: Slope, allows: Callable[[Tensor], Tensor], generator: Generator
-    ) -> tuple[Self, Tensor]:
-        """The chains after one transition, and each one's probability of acceptance."""
+    ) -> tuple[Self, float]:
+        """The chains after one transition, and the rate of acceptance that the step answers for."""
         # Steps of many sizes let a chain leave a place that is too curved for the usual one.
         steps = self.step * (0.3 + uniform(self.S, generator, len(self.S), 1))
         S, start = self.S, normal(self.S, generator, *self.S.shape)
-        momentum = start + steps / 2 * (self.slope @ self.root.mT)
+        velocity, impulse = start @ self.root, steps / 2 * self.slope
         for left in reversed(range(min(math.ceil(_DURATION / self.step), _MOST_LEAPFROGS))):
-            S = S + steps * (momentum @ self.root)
+            S = S + steps * velocity.addmm(impulse, self.inverse_mass)
             value, slope = density(S)
-            momentum = momentum + (steps if left else steps / 2) * (slope @ self.root.mT)
-        value = value.masked_fill(~allows(S), -torch.inf)
+            impulse = impulse + (steps if left else steps / 2) * slope
+        momentum = start + impulse @ self.root.mT
         gain = value - self.value + (start.square() - momentum.square()).sum(-1) / 2
         chance = gain.nan_to_num(-torch.inf).clamp_max(0).exp()
-        taken = uniform(S, generator, len(S)) < chance
+        taken = (uniform(S, generator, len(S)) < chance) & (inside := allows(S))
+        rate = min(float(chance.mean()), _ACCEPTANCE * float(inside.to(S).mean()) / _PAST_WALLS)
         S, slope = (torch.where(taken[:, None], *p) for p in ((S, self.S), (slope, self.slope)))
-        return self._replace(S=S, value=torch.where(taken, value, self.value), slope=slope), chance
+        return self._replace(S=S, value=torch.where(taken, value, self.value), slope=slope), rate
+
+
+def _preconditioned(density: Density, S: Tensor, step: float) -> Chains:
+    factor = torch.linalg.cholesky(density.precision(S))
+    root = torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(S[0])), upper=False)
+    value, slope = density(S)
+    value = value.nan_to_num(-torch.inf, neginf=-torch.inf)
+    return Chains(S, value, slope, root, root.mT @ root, step)
+
+
+def _arrived(density: Density, S: Tensor, step: float) -> Chains:
+    """Chains after Newton steps, for as long as those gain far more than they would from a draw.
+
+    HMC cannot come from afar, since the error of a leapfrog step grows with the fall in energy.
+    """
+    least = _FAR * (S.shape[1] + _FAR)
+    for _ in range(_NEWTON_STEPS):
+        chains = _preconditioned(density, S, step)
+        newton, best = chains.slope @ chains.inverse_mass, chains.value + least
+        if ((newton * chains.slope).sum(-1) / 2).median() < least:
+            break
+        for length in _NEWTON_LENGTHS:
+            tried = chains.S + length * newton
+            better = ((value := density(tried)[0]) > best) & density.allows(tried)
+            S, best = torch.where(better[:, None], tried, S), torch.where(better, value, best)
+        if torch.equal(S, chains.S):
+            break
+    return chains
 
 
 def warm_up(density: Density, S: Tensor, windows: int, generator: Generator) -> Chains:
     """Chains from these states, tuned as they move. Stuck ones start again from the others."""
-    step, (value, slope) = 0.3, density(S)
-    value = value.nan_to_num(-torch.inf, neginf=-torch.inf)
+    step = 0.3
     for _ in range(windows):
-        factor = torch.linalg.cholesky(density.precision(S))
-        root = torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(S[0])), upper=False)
-        chains = Chains(S, value, slope, root, step)
+        chains = _arrived(density, S, step)
         for _ in range(_WINDOW):
-            chains, chance = chains.moved(density, density.allows, generator)
-            rate = float(chance.mean())
+            chains, rate = chains.moved(density, density.allows, generator)
             change = math.exp(1.5 * (rate - _ACCEPTANCE))
             chains = chains._replace(step=min(chains.step * change, 1.0))
         good = chains.value >= chains.value.median() - _STUCK * math.sqrt(S.shape[1] / 2)
         rows = torch.arange(len(S), device=S.device)
         rows = torch.where(good, rows, choose_rows(rows[good], len(S), generator))
         S, value, slope, step = chains.S[rows], chains.value[rows], chains.slope[rows], chains.step
-    return Chains(S, value, slope, root, step)
+    return chains._replace(S=S, value=value, slope=slope)
 
 
 def run_hmc(
@@ -128,7 +163,7 @@ def log_integral(
     work = torch.zeros_like(S[:, 0])
     for before, share in zip(shares[:-1], shares[1:], strict=True):
         work += (share - before) * (density(S)[0] - gaussian(S)[0]).nan_to_num(-1e30, neginf=-1e30)
-        S = Chains(S, *between(S), root, chains.step).moved(between, density.allows, generator)[0].S
+        S = chains.at(S, between).moved(between, density.allows, generator)[0].S
     estimate, sd = _bennett(work[:half], -work[half:])
     kept = float(inside.to(S).mean())
     return estimate + math.log(kept), math.sqrt(sd**2 + (1 - kept) / int(inside.sum()))

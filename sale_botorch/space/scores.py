@@ -16,6 +16,8 @@ from sale_botorch.space.space import Space
 # Quantiles are tabulated out to where float64 stops resolving the upper tail, this many sds apart.
 _END, _STEP = 7.5, 0.05
 _KNOTS = np.linspace(-_END, _END, round(2 * _END / _STEP) + 1)
+# Up to this many scores are quicker to map one by one.
+_FEW = 8
 
 
 class _Block(NamedTuple):
@@ -93,14 +95,26 @@ class NormalScores:
         """
         if not self._tabulated:
             return Z, Z.new_ones(()).expand_as(Z)
-        place = ((Z[:, self._tabulated].nan_to_num() + _END) / _STEP).clamp(0, len(_KNOTS) - 1).T
-        cell, table = place.detach().long().clamp_max(len(_KNOTS) - 2), self._table.to(Z)
-        start = table.gather(1, cell)
-        rise = table.gather(1, cell + 1) - start
-        W, slopes = Z.clone(), torch.ones_like(Z)
-        W[:, self._tabulated] = (start + (place - cell) * rise).T
-        slopes[:, self._tabulated] = rise.T / _STEP * (Z[:, self._tabulated].abs() < _END)
+        W, slopes, axes = Z.clone(), torch.ones_like(Z), self._tabulated
+        W[:, axes], slopes[:, axes] = _interpolate(self._table.to(Z), Z[:, axes])
         return W, slopes
+
+    def moved(self, z: Tensor, x: Tensor, axes: list[int], values: Tensor) -> Tensor:
+        """The `n x dim` points when some of the `1 x cube_dim` scores z of x take other values."""
+        if len(axes) > _FEW or not set(axes) <= set(self._tabulated):
+            Z = z.repeat(len(values), 1)
+            Z[:, axes] = values
+            return self.points(Z)
+        # The usual case, of a few nuisance parameters, need not touch all the others.
+        rows, X = [self._tabulated.index(axis) for axis in axes], x.repeat(len(values), 1)
+        V = (
+            _interpolate(self._table[rows], values.cpu())[0] * self._spread[rows]
+            + self._median[rows]
+        )
+        for axis, v in zip(axes, V.unbind(-1), strict=True):
+            column = self.space.free[axis]
+            X[:, column] = self.space.parameters[column].warp.inverse(v).to(X)
+        return X
 
     def points(self, Z: Tensor) -> Tensor:
         """The `n x dim` points in the user's coordinates, with a gradient."""
@@ -156,6 +170,15 @@ def check_proper(space: Space) -> None:
                 f"{p.name!r} has no prior and an infinite bound. With {space.cube_dim} parameters "
                 "each needs a proper prior: give it one, or finite bounds."
             )
+
+
+def _interpolate(table: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """The values and slopes of `c` rows of a table at `n x c` scores."""
+    place = ((Z.nan_to_num() + _END) / _STEP).clamp(0, len(_KNOTS) - 1).T
+    cell = place.detach().long().clamp_max(len(_KNOTS) - 2)
+    start = table.gather(1, cell)
+    rise = table.gather(1, cell + 1) - start
+    return (start + (place - cell) * rise).T, rise.T / _STEP * (Z.abs() < _END)
 
 
 def _is_bounded(parameter: Parameter) -> bool:

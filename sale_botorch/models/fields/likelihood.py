@@ -75,9 +75,7 @@ class ReducedLikelihood:
             return torch.cat([self(part) for part in A.split(self._rows)])
         count, X = len(self.components.basis), self._anchor_point.expand(len(A), -1)
         if self.read:
-            Z = self.anchor.repeat(len(A), 1)
-            Z[:, self.read] = A[:, count:]
-            X = self.scores.points(Z)
+            X = self.scores.moved(self.anchor, self._anchor_point, self.read, A[:, count:])
         return self._of(self.components.outputs(A[:, :count]), X)
 
     def slope(self, A: Tensor) -> tuple[Tensor, Tensor]:
