@@ -85,12 +85,13 @@ def read_block(section: Section, name: str, base: Path) -> Block:
             low, high, *rest = _arrays(table, given)
             _require(table, low < high, "the lower bound must be below the upper.")
             if normal:
-                _require(table, np.isfinite(rest).all(0), "a number is missing, or infinite.")
+                _require(table, np.isfinite(np.sum(rest, 0)), "a number is missing, or infinite.")
                 _require(table, rest[1] > 0, "the sd must be positive.")
             correlations = _correlations(section, table, np.transpose(rest[2:])) if at else None
     except TableError as error:
         raise section.mistake(None, str(error)) from None
-    return Block(name, low, high, *rest[:2], correlations=correlations)
+    mean, sd = rest[:2] if normal else (None, None)
+    return Block(name, low, high, mean, sd, correlations)
 
 
 def _arrays(table: Columns, given: list[Any]) -> list[np.ndarray]:

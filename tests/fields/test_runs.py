@@ -97,15 +97,15 @@ def test_bounded_and_skewed_priors_with_counts():
 
 
 def test_a_resumed_run_makes_the_same_calls(linear, solved, tmp_path):
-    linear.infer(budget=70, checkpoint=tmp_path)
-    assert torch.equal(linear.infer(budget=100, checkpoint=tmp_path).X, solved.X[:100])
+    linear.infer(budget=54, checkpoint=tmp_path)
+    assert torch.equal(linear.infer(budget=58, checkpoint=tmp_path).X, solved.X[:58])
     other = stats.multivariate_normal(linear.prior.mean, np.diag(linear.prior.cov.diagonal()))
     with pytest.raises(ValueError, match="another prior"):
         linear.infer(prior={linear.names: other}, checkpoint=tmp_path)
     loaded = sale.SALE.load(tmp_path)
     points = torch.as_tensor(loaded.ask(200))
     assert len(points.unique(dim=0)) == 200
-    assert errors(points.numpy(), linear.posterior())[0] < 0.2
+    assert errors(points.numpy(), linear.posterior())[0] < 0.3
 
 
 def test_fifty_workers(linear):

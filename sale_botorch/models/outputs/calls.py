@@ -67,7 +67,9 @@ class Calls:
         notes = replace(data, outputs=None)[good].notes
         searched = notes.made_for("search")
         differences = searched & notes.mean.isnan() & (notes.group >= 0)
-        return cls(target, X, F, y.clamp_min(y.max() - _DEEPEST), searched, differences, coordinates)
+        return cls(
+            target, X, F, y.clamp_min(y.max() - _DEEPEST), searched, differences, coordinates
+        )
 
     def as_modelled(self, outputs: Tensor) -> Tensor:
         """`n x m` outputs of the simulator, in the form of `F`."""
