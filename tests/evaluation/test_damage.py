@@ -134,6 +134,24 @@ def test_a_doubtful_line_is_refused_with_its_number(read, content, chatter, mess
         read(content, "x", "y", chatter=chatter)
 
 
+@pytest.mark.parametrize("delimiter", [" ", "\t", ","])
+@pytest.mark.parametrize(
+    "line",
+    ["Elapsed 0.53", "iterations 20", "STOP 0", "real\t0m0.003s", "(c) 2024", "chi2 1.5"],
+)
+def test_a_figure_under_a_table_is_no_row(read, delimiter, line):
+    table = "x y\n0.5 1\n1.0 2\n1.5 3\n".replace(" ", delimiter)
+    assert read(f"{table}{line}\n", "y") == [[1, 2, 3]]
+
+
+def test_another_word_under_a_table_is_refused_if_it_has_the_cells_of_a_row(read):
+    assert read("x y z\n0.5 1 7\n1.0 2 8\nEnergy 0.53\n", "y") == [[1, 2]]
+    assert read("id y z\nA 1 7.5\nB 2 8.5\nCPU time 0.02\n", "y") == [[1, 2]]
+    for last in "blank 0.53", "ERR 0.53":
+        with pytest.raises(TableError, match="line 4"):
+            read(f"x y\n0.5 1\n1.0 2\n{last}\n", "y")
+
+
 def test_keys_settle_what_the_file_leaves_open(read):
     assert read("x,y\n1,2\n2,3\nend,4\n", "x", "y", skip=["^end"]) == [[1, 2], [2, 3]]
     twice = "x y\n0 1\n1 2\n\nx y\n0 8\n1 9\n"
@@ -162,6 +180,12 @@ def test_a_program_may_print_another_table_after_its_own(read):
         "Segmentation fault 11",
         "chi2 = 3.5",
         "-log L = 3.5",
+        "Segmentation fault: 11",
+        "n = 3",
+        "The mesh was refined 2.5 fold",
+        "energy = -3.5e\nx = 2.5",
+        "x = 2.5\n********",
+        "converged: iterations = 20",
     ],
 )
 def test_another_number_is_not_taken_for_the_log_density(read, printed):
@@ -169,7 +193,14 @@ def test_another_number_is_not_taken_for_the_log_density(read, printed):
         read(printed)
 
 
-@pytest.mark.parametrize("form", ["lnL {}", "result = {}", "took 3s\nlogp={}", "[{}]", "n: 2\n{}"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        *("lnL {}", "result = {}", "took 3s\nlogp={}", "[{}]", "n: 2\n{}", "energy = {}"),
+        *("Total energy: {} eV", "Solver 1.2.3\n2024-03-01\ntook 3s\nE={}", "Done. E = {}"),
+        *("*****\n{}\n*****", "Log-likelihood (no errors): {}"),
+    ],
+)
 @pytest.mark.parametrize("value", [-3.5, 2.5, -3, 0])
 def test_a_log_density_is_read_whatever_its_value(read, form, value):
     assert read(form.format(value)) == value

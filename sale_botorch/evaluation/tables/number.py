@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 
 from sale_botorch.evaluation.tables import cells, rows
 from sale_botorch.evaluation.tables.cells import NUMBER
@@ -13,7 +14,7 @@ ANY_NUMBER = re.compile(r"(?<![\w.])\d[\d.]*(?:[eEdD][-+]?\d+)?|\*{3,}")
 # What a line's words may say that its number is. The first of these that matches counts.
 OTHER_THAN_A_LOG_DENSITY = re.compile(
     r"(?<![a-z])(?:err(?:or)?s?|warn|fail|fatal|abort|exception|traceback|invalid|cannot|unable"
-    r"|neg|nll|minus)(?![a-z]*ogl?\b)|(?:^|\s)- ?2?\*? ?l(?:og|n)",
+    r"|fault|kill|signal|neg|nll|minus)(?![a-z]*ogl?\b)|(?:^|\s)- ?2?\*? ?l(?:og|n)",
     re.IGNORECASE,
 )
 LOG_DENSITY = re.compile(
@@ -24,15 +25,23 @@ LOG_DENSITY = re.compile(
 BOOKKEEPING = re.compile(
     r"(?<![a-z])(?:n?_?iter|n?_?step|line|time|elapsed|took|sec|ms\b|s\b|cpu|code|status|exit|stop"
     r"|version|seed|thread|core|proc|rank|pid|tol|resid|count|eval|call|run|start|load|read|writ"
-    r"|wrote|done|finish|converg|memory|chi|rmse?\b|sse\b|mse\b|loss|misfit)",
+    r"|wrote|done|finish|converg|memory|chi|rmse?\b|sse\b|mse\b|loss|misfit"
+    r"|(?:n|d[txyz]|dim|size|n?_?(?:point|cell|node|row|sample)s)(?![a-z]))",
     re.IGNORECASE,
 )
 # Words that say no more than that the number is what the program computed.
 NEUTRAL = re.compile(
-    r"result|value|answer|output|objective|score|target|func|tensor|array|float|nats"
-    r"|(?<![a-z])(?:ans|res|val|out|obj|fun|fx?|y|l|p)(?![a-z])",
+    r"result|value|answer|output|objective|score|target|func|tensor|array|float|nats", re.IGNORECASE
+)
+# A number's own label, as in `total energy = ` or `energy `, and unlike a sentence around it.
+LABEL = re.compile(r".*(?:[=:]|\bis)\W*|\W*\S*\W*")
+# Remarks before a label that say nothing of its number.
+ALL_WELL = re.compile(
+    r"\bno (?:errors?|warnings?)\b|^\W*(?:\w+ )?(?:done|finished|converged)[.,;:!] +(?=\w.*=)",
     re.IGNORECASE,
 )
+# Versions, dates, times of day and progress, none of which is what is left of a number.
+NO_NUMBER = re.compile(r"\d+(?:\.\d\d?){2}\b|\d{4}-\d\d-\d\d|\d+(?::\d\d)+|\d+%|\d+/\d+")
 SAY_WHERE = (
     "Print it alone on a line, or say where it is, as in pattern = 'loglike = (\\S+)' or, for "
     'JSON, key = "loglike".'
@@ -42,8 +51,8 @@ SAY_WHERE = (
 def find_number(lines: list[str], source: str) -> tuple[int, str]:
     """The line and the text of a log density.
 
-    It is the only number that is alone on its line, or else the only number, if the words
-    beside it say that it is a log density or a result.
+    It is the only number that is alone on its line, or else the only number, unless the
+    words beside it say that it is something else.
     """
     said = {
         number: cells.plain_text(line).strip()
@@ -72,6 +81,9 @@ def find_number(lines: list[str], source: str) -> tuple[int, str]:
         )
     number, cell = found[0]
     others = [line for other, line in said.items() if other != number]
+    # One line of stars may be Fortran's overflow, but the same line twice is a banner.
+    rules = Counter(line for line in others if not line.strip("*"))
+    others = [line for line in others if rules[line] < 2]
     if not (_stands_alone(cell, others) if alone else is_named(cell, said[number], others)):
         cause = f"the {cell} in {said[number][:60]!r} may not be the log density. {SAY_WHERE}"
         raise ColumnError(source, number, cause)
@@ -94,7 +106,7 @@ def _stands_alone(cell: str, others: list[str]) -> bool:
 
 def is_named(cell: str, line: str, others: list[str]) -> bool:
     # The verdict must not turn on the number's sign, or a part of the posterior would be cut off.
-    before, _, after = line.rpartition(cell)
+    before, _, after = ALL_WELL.sub("", line).rpartition(cell)
     if OTHER_THAN_A_LOG_DENSITY.search(before) or re.match(r"\s*[-+]?[\d.*]", after):
         return False
     label = re.split(r"[,;]", before)[-1]
@@ -105,11 +117,17 @@ def is_named(cell: str, line: str, others: list[str]) -> bool:
             or bool(re.search(r"(?:[=:]|\bis)\W*$", label))
             or not BOOKKEEPING.search(label)
         )
-    rivals = ANY_NUMBER.search(f"{before} {after}") or any(
-        ANY_NUMBER.search(other) or LOG_DENSITY.search(other) and re.search("[=:] *[^a-z ]", other)
-        for other in others
-    )
-    counts = cell.isdigit() and not re.fullmatch(r"\W*(?:\w+ *[=:] *)?", before)
-    words = f"{before} {after}"
-    neutral = NEUTRAL.search(words) or LOG_DENSITY.search(words) or not re.search(r"\w", words)
-    return bool(neutral) and not (rivals or counts or BOOKKEEPING.search(words))
+    rivals = ANY_NUMBER.search(NO_NUMBER.sub("", words := f"{before} {after}"))
+    if rivals or any(map(_may_hold_it, others)) or BOOKKEEPING.search(words):
+        return False
+    if cell.isdigit():
+        return bool(re.fullmatch(r"\W*|.*[=:] *", before))
+    return bool(LABEL.fullmatch(before) or NEUTRAL.search(words) or LOG_DENSITY.search(words))
+
+
+def _may_hold_it(line: str) -> bool:
+    """Whether another line may hold the log density, in a form that is no number."""
+    if LOG_DENSITY.search(line) and re.search("[=:] *[^a-z ]", line):
+        return True
+    numbers = ANY_NUMBER.search(NO_NUMBER.sub("", line))
+    return bool(numbers and (LOG_DENSITY.search(line) or not BOOKKEEPING.search(line)))

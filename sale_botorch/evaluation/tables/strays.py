@@ -37,6 +37,15 @@ NO_ROW = re.compile(
 STATEMENT = re.compile(r"\*+ [^\W\d] ?[<>=]|[^\W\d][\w ()]* [=<>] |R\^?2\b")
 # A label with a number's digits in it, such as `t=0.5`, `O.5` or `x3`, and unlike `R2`.
 NEAR_NUMBER = re.compile(r".*[.,]\d.*|[^A-Z\d]\d+|[-+]?\d.*|.*\d[.,].*")
+# What programs report under a table: a figure by a name that no row has, the shell's `time`, a log.
+FIGURE = re.compile(
+    r"\b(?:elapsed|took|(?:run|wall|cpu)?_?time|cpu|seconds|duration|n?_?iter(?:ation)?s?|n?_?steps"
+    r"|(?:n?f?_?eval(?:uation)?|call|point|row|sample)s|nfev|resid(?:ual)?|tol(?:erance)?|rmse?|sse"
+    r"|mse|chi_?(?:2|sq\w*)|loglik\w*|exit|status|(?-i:STOP)|seed|version|checksum|converged|done|finished"
+    r"|value|result|copyright)\b|^\(c\)",
+    re.IGNORECASE,
+)
+REPORT = re.compile(r"(?:real|user|sys)\s+\d+m[\d.,]+s|[\d\WT]+(?:INFO|DEBUG)\W+[^\W\d]{2}\D*")
 ID = re.compile(r"#[\w-]*")
 
 TOTAL = r"(?:grand |sub-?)?totals?|sum"
@@ -136,8 +145,11 @@ class Strays:
                 return touches or len(fields) > 1
             # Stars alone are a rule, unless they fill the fields of a row.
             as_wide = len(text) == len(model.text.rstrip()) and self.rules < 2
+            as_wide &= self.shape.spaced or self.shape.width == 1
             return touches and "**" in text and (as_wide or text.strip("*") != "")
         if self._is_surely_summary(next(filter(None, row.cells))) or STATEMENT.match(text):
+            return False
+        if row.line > model.line and self._is_report(row, text, model):
             return False
         if self._has_label(row) and len(row.kinds) <= self.shape.width:
             return self._label_resembles(row, model, touches, may_be_title)
@@ -165,6 +177,17 @@ class Strays:
         if self.shape.labelled:
             return bool(word["total"] and not word["more"])
         return self.lead_is_read or bool(word["total"] or word["average"])
+
+    def _is_report(self, row: Row, text: str, model: Row) -> bool:
+        """Whether it is a line such as `Elapsed 0.53`. In `blank 0.53` the word may be an id."""
+        if REPORT.fullmatch(text):
+            return True
+        label = " ".join(row.cells[: len(row.kinds) - 1])
+        if not re.fullmatch(f"{TEXT}+{NUMBER}", row.kinds) or re.search(r"\b\d|[*#]", label):
+            return False
+        shape = self.shape
+        short = len(row.kinds) < shape.width or ("\t" in model.text and "\t" not in row.text)
+        return bool(FIGURE.search(label) or (shape.spaced and short and not shape.labelled))
 
     def _has_label(self, row: Row) -> bool:
         """Whether there is text before the numbers, or in place of the first, and nowhere else."""
