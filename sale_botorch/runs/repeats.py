@@ -23,8 +23,7 @@ def repeat(record: Record) -> Query | None:
     comparison = record.comparison
     if comparison is None or comparison.stochastic or not FIRST_LOOK <= record.calls <= LAST_LOOK:
         return None
-    places = [record.place(call.x) for call in (*record.evaluations, *record.pending)]
-    if len(set(places)) < len(places):
+    if record.repeats or {q.x for q in record.pending} & {e.x for e in record.evaluations}:
         return None
     data, log_density = record.observations(), partial(comparison.log_density, record.space)
     with one_thread():

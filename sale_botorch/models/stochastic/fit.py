@@ -123,13 +123,15 @@ class LocalFit:
         U[:, list(self.problem.simulated)] = self.problem.inputs(X)
         return U
 
+    def fall(self, radii: Tensor) -> Tensor:
+        """The penalty far from the calls, where a polynomial may come back to the data."""
+        return ((radii - self.radius).clamp_min(0) / _FALL).square() / 2
+
     def __call__(self, U: Tensor) -> Value:
         U = U.clamp(0, 1)
         forecast = self.law(self.problem.inputs(U))
         log_likelihood, residuals = self.marginal(forecast, U)
-        # A polynomial comes back to the data far from its calls, where the simulator does not.
-        outside = (forecast.V.norm(dim=-1) - self.radius).clamp_min(0) / _FALL
-        value = log_likelihood + self.problem.log_prior(U) - outside.square() / 2
+        value = log_likelihood + self.problem.log_prior(U) - self.fall(forecast.V.norm(dim=-1))
         return Value(value.nan_to_num(-torch.inf, -torch.inf, -torch.inf), residuals, forecast)
 
 
@@ -181,6 +183,9 @@ def fit_locally(problem: Problem, X: Tensor, F: Tensor, start: Tensor) -> tuple[
             if not gains.mean() > _CLOSER:
                 break
         fit, y = closer, values
-    if (missed := ~fit.rows & (y > y.max() - bulk_depth(size))).any():
+    # The posterior may go on past the calls that were kept, and then those just outside belong too.
+    radii = fit.law.basis.whiten(problem.inputs(X)).norm(dim=-1)
+    high = y + fit.fall(radii) > y.max() - WIDENING * bulk_depth(size)
+    if (missed := ~fit.rows & high & (radii < 2 * fit.radius)).any():
         fit, y = fitted(fit.rows | missed, fit.aligned(X)[y.argmax()])
     return fit, y

@@ -25,6 +25,8 @@ _INFLATION = 0.2
 _FEWEST, _PER_PARAMETER = 100, 15
 # The mean moves in a direction if its variance over the calls is this share of the scatter's.
 _MOVES = 0.1
+# A path's error is cut off a nat above this many times the typical one, which is about 3 sd.
+_MOST_GAIN = 4.5
 _LOWEST = -1e9
 
 
@@ -89,6 +91,10 @@ class StochasticSurrogate:
         return _INFLATION
 
     @property
+    def noise_sd(self) -> float:
+        return 0.0
+
+    @property
     def calls_lacking(self) -> int:
         return max(_FEWEST, _PER_PARAMETER * len(self.columns)) - int(self.fit.rows.sum())
 
@@ -138,7 +144,10 @@ class StochasticSurrogate:
         return values
 
     def errors(self, U: Tensor, count: int, generator: Generator) -> Tensor:
-        return self._weights(count, generator) @ self._sensitivity(self.fit(U)).mT
+        errors = self._weights(count, generator) @ self._sensitivity(self.fit(U)).mT
+        # First order overstates a gain, and one stray draw would then carry a whole path's mass.
+        middle = errors.median(-1, keepdim=True).values
+        return torch.minimum(errors, middle + 1 + _MOST_GAIN * (errors - middle).abs().median())
 
     def probe(self, sample: Tensor) -> Probe:
         value = self.fit(sample)
