@@ -44,3 +44,16 @@ def test_the_other_objects_work_as_they_did():
     assert others["from_model"].mode.tolist() == pytest.approx([0, 0], abs=0.2)
     assert "20 fresh calls" in str(others["validation"])
     assert others["program"]({"a": 2.5}) == 2.5
+
+
+@pytest.mark.parametrize("index", [0, 1], ids=["scalar", "simulator"])
+def test_a_run_keeps_its_calls_and_goes_on(index, tmp_path):
+    run, pending, X = load("runs")[index]
+    assert torch.equal(run.X, X) and torch.equal(run.pending, pending) and not run.settled
+    for x in torch.cat([pending, run.ask()]):
+        told = {"outputs": [format2.line(x.numpy())]} if index else {"Y": [format2.log_density(x)]}
+        run.tell(x[None], **told)
+    run.save(tmp_path / "run")
+    again = sale.SALE.load(tmp_path / "run")
+    assert len(again.X.unique(dim=0)) == len(X) + 2 and not len(again.pending)
+    assert again.result().mode.tolist() == pytest.approx([1, -1], abs=0.1)

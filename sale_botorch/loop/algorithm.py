@@ -14,12 +14,13 @@ from torch import Generator, Tensor
 
 from sale_botorch._runtime import choose_rows, one_thread, seeded
 from sale_botorch.diagnostics.audit import DEFAULT_REACH, DEFAULT_TOLERANCE, Audit, Evidence
+from sale_botorch.diagnostics.inherited import had_finished, inheriting
 from sale_botorch.diagnostics.posterior import SurrogatePosterior
 from sale_botorch.diagnostics.verdict import Checks, judge
 from sale_botorch.loop.learning import Learner
 from sale_botorch.loop.plan import Plan
 from sale_botorch.loop.state import State
-from sale_botorch.loop.stopping import Review
+from sale_botorch.loop.stopping import ErrorStopping, Review
 from sale_botorch.models.domain import Domain, Mask
 from sale_botorch.models.observations import Note, Observations
 from sale_botorch.models.support import supported
@@ -120,6 +121,8 @@ class Algorithm:
         if self._tolerance <= 0 or not self.learner.ready(observations):
             return False
         data = observations.to(self._device)
+        if self._state.inherited == len(data):
+            return self.posterior(observations).converged(self._tolerance)
         if self._searching(data, budget):
             return False
         if waiting and self._answer == (self._state.fitted, True):
@@ -237,7 +240,8 @@ class Algorithm:
 
     def _has_planned(self, data: Observations) -> bool:
         """Whether the run chooses its own calls, as against only having been told some."""
-        return self._state.plan is not None or bool(data.notes.purpose.isfinite().any())
+        planned = self._state.plan is not None or self._state.inherited == len(data)
+        return planned or bool(data.notes.purpose.isfinite().any())
 
     @property
     def _reach(self) -> float | None:
@@ -245,7 +249,8 @@ class Algorithm:
 
     def _checks(self, state: State) -> Checks:
         skip = getattr(self.learner.config.stopping, "skip", ())
-        return replace(self.learner.checks(state.surrogate), skip=skip)
+        checks = replace(self.learner.checks(state.surrogate), skip=skip)
+        return inheriting(checks) if state.inherited == state.fitted else checks
 
     def _evidence(self, state: State, data: Observations, active: bool) -> Evidence:
         exact = not (self.learner.infer_noise or data.noise_var.any())
@@ -280,6 +285,12 @@ class Algorithm:
         except (KeyError, TypeError, IndexError, RuntimeError) as error:
             raise ValueError(f"The saved state does not fit this run: {error!r}") from error
         self._state, self._posterior = state, None
+
+    def inherit(self, arrays: dict[str, np.ndarray], observations: Observations) -> None:
+        """Keep the verdict of a state of format 2, for as long as no call is added."""
+        checked = isinstance(self.learner.config.stopping, ErrorStopping)
+        if checked and had_finished(arrays, observations, self._tolerance):
+            self._state = replace(self._state, inherited=len(observations))
 
     def _stream(self, *keys: int | str) -> Generator:
         return seeded(self._seed, *keys, device=self._device)

@@ -35,6 +35,7 @@ class State:
         review: What that refresh found.
         clock: The refresh schedule's memory.
         plan: The calls that its checks asked for.
+        inherited: The observations at which the run passed the checks of format 2, or 0.
         known, top, domain: The surrogate, its highest value at the last refresh, and where the
             density may be positive. They follow from the rest, and are not stored.
     """
@@ -47,6 +48,7 @@ class State:
     review: Review = Review()
     clock: Clock = Clock()
     plan: Plan | None = None
+    inherited: int = 0
     known: SurrogateModel | None = None
     top: float = 0.0
     domain: Domain = Domain()
@@ -86,6 +88,7 @@ class State:
         tensors |= self.plan.to_tensors() if self.plan else {}
         return {name: value.cpu().numpy().copy() for name, value in tensors.items()} | {
             "counts": np.array([self.seen, self.fitted]),
+            "inherited": np.array(self.inherited),
             "review": np.array(self.review, dtype=float),
             "clock": np.array(self.clock, dtype=float),
         }
@@ -112,4 +115,5 @@ class State:
         since, interval, streak = arrays["clock"].tolist()
         review, clock = Review(*arrays["review"].tolist()), Clock(int(since), interval, int(streak))
         plan = Plan.from_tensors(tensors, fitted)
-        return cls(sample, forecasts, seen, fitted, hyperparameters, review, clock, plan)
+        judged = review, clock, plan, int(arrays.get("inherited", 0))
+        return cls(sample, forecasts, seen, fitted, hyperparameters, *judged)

@@ -265,9 +265,21 @@ class Run:
         for evaluation in evaluations[snapshot.evaluations :]:
             record.add(evaluation)
         self._turn()
+        if "checks.draws" in snapshot.arrays and evaluations is stored and not record.pending:
+            self._algorithm.inherit(snapshot.arrays, record.observations())
         settings, size = self.settings, self._design.size
         if found := growth.starts(record, size, settings.seed):
             self._design = Design(record, size, settings.x0 + found, settings.seed)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "checks" in (old := vars(vars(self._algorithm)["_state"])):
+            # Release 7c76c8a pickled another algorithm, so the calls are read again, as from a log.
+            record, arrays = self.record, old["checks"].arrays() if old["checks"] else {}
+            vars(self).update(vars(Run(self.settings, self._device)))
+            count = len(record.evaluations)
+            self.restore(record.evaluations, Snapshot(count, record.pending, arrays=arrays))
+            self.limit, self.notes = state["limit"], state["notes"]
 
     def close(self) -> None:
         if self.checkpoint is not None:
