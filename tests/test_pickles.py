@@ -1,4 +1,4 @@
-"""What release 7c76c8a pickled opens and works, and what it finished stays finished."""
+"""What release 7c76c8a pickled opens and works."""
 
 import copy
 import lzma
@@ -10,6 +10,7 @@ import torch
 import sale_botorch as sale
 from tests.fixtures import make_format2 as format2
 from tests.fixtures import make_pickles as released
+from tests.fixtures import make_runs
 
 
 def load(name):
@@ -57,3 +58,11 @@ def test_a_run_keeps_its_calls_and_goes_on(index, tmp_path):
     again = sale.SALE.load(tmp_path / "run")
     assert len(again.X.unique(dim=0)) == len(X) + 2 and not len(again.pending)
     assert again.result().mode.tolist() == pytest.approx([1, -1], abs=0.1)
+
+
+def test_a_run_that_had_a_checkpoint_says_that_it_has_none():
+    with pytest.warns(UserWarning, match="in memory alone"):
+        run = pickle.loads(
+            lzma.decompress((make_runs.FOLDER / "runs2/pending.pkl.xz").read_bytes())
+        )
+    assert (len(run.X), len(run.pending)) == (12, 3)

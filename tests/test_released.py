@@ -9,15 +9,19 @@ from importlib import import_module
 from inspect import Parameter, getattr_static, isfunction, signature
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import sale_botorch as sale
+from sale_botorch.diagnostics.inherited import had_finished
+from sale_botorch.models.observations import Observations
 from tests.fixtures import make_format2 as format2
 from tests.fixtures import make_released as released
+from tests.fixtures import make_runs
 
 # Each module, its public names, and their members. A trailing = marks an optional argument.
-# Lines are only ever added to this list.
+# Lines are only ever added to this list, so a name may come again with more arguments.
 PUBLIC = """
 [sale_botorch]
 SALE(bounds=, *, prior=, plausible=, log_scale=, budget=, tolerance=, seed=, x0=, data=, noise=,
@@ -211,6 +215,79 @@ SALESampler(info_sampler, model, output=, packages_path=, name=)
     products(**kwargs)
     output_files_regexps(output, info=, minimal=)
     budget tolerance seed draws use_ref progress sampler_type
+    workers emulate starts
+
+[sale_botorch]
+SALE(bounds=, *, likelihood=, nuisance=, stochastic=, periodic=, constraint=, starts=)
+    load(path, *, likelihood=, constraint=)
+    tell(X, Y=, Yvar=, *, outputs=)
+    seeds(X)
+    outputs
+Config(*, emulation=)
+    emulation
+Program(command, *, templates=, files=, stdin=, output=, column=, at=, onto=, decimal=, timeout=,
+        keep=, folder=, base=, key=, pattern=, skip=, table=, dates=, missing=)
+    __call__(point, seed=)
+Result
+    predict(X)
+    report()
+    validate(log_density, n=, *, tails=)
+    plot_fit(x=, *, observed=)
+    plot_information(x=)
+    outputs diagnostics fit_checks contraction mean_error modes
+SALEAcquisition(model, bounds, X_pending=, *, likelihood=, objective=)
+Simulator(simulate, likelihood, nuisance=, *, stochastic=)
+    simulate likelihood nuisance stochastic
+infer(log_density, bounds=, *, periodic=, constraint=, starts=)
+diagnostics
+likelihoods
+
+[sale_botorch.diagnostics]
+Diagnostic(passed, message)
+    passed message
+
+[sale_botorch.generation]
+ClimbAllocation(neighbours=, spacing=, cap=, climbing=)
+    __call__(model)
+    neighbours spacing cap climbing
+TrustClimb(esa=)
+    choose(situation)
+    esa
+
+[sale_botorch.likelihoods]
+Batched(function)
+Binomial(observed, trials, *, log_odds=, output=, missing=)
+Gaussian(observed, sd=, *, cov=, output=, relative=, jitter=, correlation=, discrepancy=, length=,
+        at=, censored=, missing=)
+    forward(samples, X=)
+Likelihood
+    bind(names=, outputs=)
+LogNormal(observed, sd=, *, cov=, output=, **options)
+NegativeBinomial(observed, dispersion, *, output=, missing=)
+Poisson(observed, *, output=, missing=)
+StudentT(observed, sd=, df=, *, output=, relative=, jitter=, correlation=, discrepancy=, length=,
+        at=, censored=, missing=)
+Synthetic(observed, output=, *, missing=)
+
+[sale_botorch.loop]
+ErrorStopping(reach=, skip=)
+    reach skip
+
+[sale_botorch.models]
+OutputGP(train_X, train_Y, bounds, *, log_density=, columns=)
+    predict(X)
+    held_out_error()
+    posterior(X, output_indices=, observation_noise=, posterior_transform=, **kwargs)
+    condition_on_observations(X, Y, **kwargs)
+    num_outputs batch_shape
+Surrogate(*, gain=)
+    gain
+
+[sale_botorch.results]
+Mode(location, mass)
+    location mass
+Validation
+    outputs tail_X tail_Y missing_mass
 """
 HISTORY_KEYS = """branch bo_probability tv_estimate failure call_seconds fit_seconds ssmcmc_seconds
 bo_seconds ur_seconds"""
@@ -268,6 +345,7 @@ def instances():
         sale.generation.AnnealedObjectiveSampling(model, bounds),
         sale.generation.SALESampling(model, bounds),
         sale.generation.SearchRegion(X, bounds),
+        sale.Simulator(format2.line, format2.likelihood()),
     ]
     return {type(instance): instance for instance in made}
 
@@ -375,6 +453,45 @@ def test_a_checkpoint_of_format_2_keeps_its_verdict_and_goes_on(kind, tmp_path):
     result = sale.infer(function, format2.BOX, budget=budget, **options)
     assert len(result.X) == budget and torch.equal(result.X[:-8], stored.X)
     assert result.sample(2000, seed=0).mean(dim=0).tolist() == pytest.approx([1, -1], abs=0.1)
+
+
+@pytest.fixture(params=["runs2"])
+def runs(request, tmp_path):
+    return shutil.copytree(make_runs.FOLDER / request.param, tmp_path / "runs")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("kind", ["scalar", "simulator"])
+def test_a_finished_run_stays_finished_without_a_call(runs, kind):
+    log = runs / kind / "evaluations.jsonl"
+    before = log.read_text()
+    sale.SALE.load(runs / kind).save(runs / "copy")
+    assert sale.SALE.load(runs / "copy").settled
+    result = make_runs.infer(kind, runs / kind, config=sale.Config())
+    assert log.read_text() == before and len(result.X) == before.count("\n")
+    assert result.converged and "Warning: the config" not in result.summary()
+    assert result.mode[:3].tolist() == pytest.approx(make_runs.TRUTH, abs=0.1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_unfinished_run_goes_on_with_its_pending_points(runs):
+    stored = sale.SALE.load(runs / "pending")
+    assert not stored.settled and (len(stored.X), len(stored.pending)) == (12, 3)
+    result = make_runs.infer("pending", runs / "pending", budget=17)
+    assert torch.equal(result.X[:15], torch.cat([stored.X, stored.pending]))
+    assert len(result.X.unique(dim=0)) == 17
+
+
+def test_a_verdict_of_format_2_needs_its_holdout_points_within_the_tolerance():
+    X = torch.linspace(0.1, 0.9, 6, dtype=torch.float64).unsqueeze(-1)
+    data = Observations(X, X.new_tensor([0.3, -0.3, 0.3, -0.3, 0, 0]), torch.zeros(6))
+    stored = {"looks": X[5:], "draws": X[:5], "predicted": [0] * 5, "spread": [0.1]}
+    arrays = {f"checks.{name}": np.asarray(value) for name, value in stored.items()}
+    is_open, missed = ({"checks.counts": np.array([0, 0, stand])} for stand in (1, 3))
+    assert had_finished(arrays | is_open, data, 0.2)
+    assert not had_finished(arrays | is_open, data, 0.1)
+    assert not had_finished(arrays | is_open, data[:5], 0.2)
+    assert not had_finished(arrays | missed, data, 0.2) and not had_finished({}, data, 0.2)
 
 
 def test_a_model_from_before_the_gain_predicts_as_it_did():

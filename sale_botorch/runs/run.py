@@ -280,6 +280,12 @@ class Run:
             count = len(record.evaluations)
             self.restore(record.evaluations, Snapshot(count, record.pending, arrays=arrays))
             self.limit, self.notes = state["limit"], state["notes"]
+            if state["checkpoint"] is not None:
+                warnings.warn(
+                    "A pickled run does not hold its checkpoint, so it goes on in memory alone. "
+                    "Call save(folder), or resume with checkpoint= instead.",
+                    stacklevel=2,
+                )
 
     def close(self) -> None:
         if self.checkpoint is not None:

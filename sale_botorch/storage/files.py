@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from sale_botorch.storage.lock import Lock as Lock  # Released pickles of a run name it here.
+
 if sys.platform == "darwin":
     import fcntl
 
