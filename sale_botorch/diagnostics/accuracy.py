@@ -66,7 +66,7 @@ def estimate_accuracy(audit: Audit) -> Accuracy:
     sd = (errors - errors.median(-1, keepdim=True).values).std(0)
     sd = torch.where(audit.sd > _LOST_SD, audit.sd, sd)
     factors = widening + inflation, widening + _STILL_UNSEEN * inflation
-    tv, validated = (float((sd * factor / math.sqrt(8)).erf().mean()) for factor in factors)
+    tv, validated = (float((sd * factor / (2 * math.sqrt(2))).erf().mean()) for factor in factors)
     weights = (factors[0] * errors).softmax(-1)
     return Accuracy(tv, validated, float(shifts.square().mean().sqrt()), weights)
 

@@ -21,6 +21,8 @@ DEFAULT_TOLERANCE = 0.05
 DEFAULT_REACH = 6.0
 # The share of the draws that counts as a tail.
 TAIL = 0.01
+# The usual number of sds from which a difference is not put down to chance.
+SIGNIFICANT = 3.0
 # Nats. Until the median sd is below this, the posterior moves too much to be worth testing.
 _ROUGHLY_KNOWN = 0.3
 # Draws enough to measure a share of 0.04 to a fifth of itself, and few enough to compare in pairs.

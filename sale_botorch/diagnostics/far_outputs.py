@@ -4,13 +4,14 @@ An emulator that is exact in the bulk is sure of its surroundings too, where a s
 may hide more mass. Points are `k x d`, on the unit cube.
 """
 
+import math
 from dataclasses import replace
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from sale_botorch.diagnostics.audit import TAIL, Audit
+from sale_botorch.diagnostics.audit import SIGNIFICANT, TAIL, Audit
 from sale_botorch.diagnostics.optimism import MOST_SD
 from sale_botorch.diagnostics.residuals import FOLLOW_UPS
 from sale_botorch.diagnostics.verdict import Checks
@@ -26,8 +27,14 @@ _WIDENING = 0.6
 _PASSED = 0.8
 # Nats. Ridges are followed down to this depth, which is as far as a Gaussian's at 5 sds.
 _SADDLE = 12.0
+# The ascent starts this far out from the outermost calls, where the sd has begun to grow.
+_BEYOND = 1.2
+# Nats. A jump that raises the density by less is left to the holdout check.
+_GAIN = 3.0
 # Points on the way back from a call, which are then about a fifth of an sd apart.
 _LINE_POINTS = 32
+# With no calls of its own a verdict needs as many as the scalar GP's first fit has.
+_CALLS_A_PARAMETER = 3
 
 
 def _distances(audit: Audit, U: Tensor, V: Tensor | None = None) -> Tensor:
@@ -40,7 +47,7 @@ def _distances(audit: Audit, U: Tensor, V: Tensor | None = None) -> Tensor:
 
 def _near(audit: Audit, U: Tensor) -> Tensor:
     """Whether points are at most twice as far out as the usual one of `far_points`."""
-    usual = audit.evidence.reach * max(_WIDENING * len(audit.surrogate.columns) ** 0.5, 1)
+    usual = audit.evidence.reach * max(_WIDENING * math.sqrt(len(audit.surrogate.columns)), 1)
     return _distances(audit, U) < 2 * usual
 
 
@@ -87,7 +94,7 @@ def along_ridge(audit: Audit) -> Tensor:
     for _ in range(min(FOLLOW_UPS, len(X))):
         start = X[gaps.argmax()]
         top = surrogate.climb(
-            unsure_and_high, centre.lerp(start, 1 + 1 / 5).clamp(0, 1)
+            unsure_and_high, centre.lerp(start, _BEYOND).clamp(0, 1)
         ).point.unsqueeze(0)
         mean, sd = surrogate.moments(top, 0)
         if sd > MOST_SD and mean > level:
@@ -115,12 +122,12 @@ def past_jump(audit: Audit) -> Tensor:
     for row in outside[distances[outside].argsort(stable=True)[: 2 * FOLLOW_UPS + 2]]:
         (_, rows), variance = bulk.project(calls.U[row].unsqueeze(0))
         offset = bulk.scales.forward(calls.F[row]) - bulk.modelled(rows)[0]
-        if not offset.norm() > 3 * variance.sqrt() * bulk.errors.norm():
+        if not offset.norm() > SIGNIFICANT * variance.sqrt() * bulk.errors.norm():
             continue
         moved = replace(bulk, origin=bulk.origin + offset, seen=surrogate.emulator.seen)
         shifted = replace(surrogate, emulator=moved).mean
         line = calls.X[row].lerp(surrogate.climb(shifted, surrogate.incumbent).point, shares)
-        higher = shifted(line) > (audit.predict(line) + 3).clamp_min(audit.floor + 1)
+        higher = shifted(line) > (audit.predict(line) + _GAIN).clamp_min(audit.floor + 1)
         higher &= _distances(audit, line, calls.X[row].unsqueeze(0)) > 1
         first = line[higher & audit.domain.contains(line)][:1]
         if len(first) and _distances(audit, first, audit.data.X) > 1:
@@ -129,8 +136,7 @@ def past_jump(audit: Audit) -> Tensor:
 
 
 def unaided_calls(dim: int) -> int:
-    """As many as the scalar GP's first fit has, since each call tells more."""
-    return 3 * dim + 4
+    return _CALLS_A_PARAMETER * (dim + 1) + 1
 
 
 CHECKS = Checks(far_points, guess, False, unaided_calls)

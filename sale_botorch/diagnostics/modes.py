@@ -17,6 +17,8 @@ _UNEXPLAINED = 3.0
 # A call is followed up if it is within this many nats of the bulk: the top of its mode, of
 # which it is a chance point, may well be so much higher.
 _NEAR = 2.0
+# Nats below the bulk. A guess that came out higher may lie on a saddle, so it may be followed up.
+_SADDLE = 6.0
 
 
 def unexplained(audit: Audit, U: Tensor, values: Tensor) -> Tensor:
@@ -60,9 +62,9 @@ def check_modes(audit: Audit, ready: bool, guess: Callable[[Audit], Tensor]) -> 
             "is not known yet."
         )
         return Finding(False, 0.0, wanted, message)
-    # A guess that came out near the bulk, as on a saddle, was a third as much in vain.
-    deep = ~(audit.values > audit.floor - 3 * _NEAR)
-    patient = (audit.calls_for("modes") * (1 + 2 * deep)).sum() < 3 * (FOLLOW_UPS + dim // 2)
+    deep = ~(audit.values > audit.floor - _SADDLE)
+    spent = audit.calls_for("modes") * (1 + (FOLLOW_UPS - 1) * deep)
+    patient = spent.sum() < FOLLOW_UPS * (FOLLOW_UPS + dim // 2)
     if evidence.active and evidence.reach and patient and len(wanted := guess(audit)):
         message = (
             "Calls outside the posterior were higher than it explains: another mode may be near."

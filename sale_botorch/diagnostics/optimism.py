@@ -25,6 +25,10 @@ UNSURE = 0.3
 _TILT = 3.0
 # Chains and their steps: a few for each side, at a twentieth of the final sampler's cost.
 CHAINS, _STEPS = 256, 24
+# A point that could not be above this quantile of the draws lies in their tail, whatever its error.
+_HIGH = 0.25
+# Importance sampling has a kernel on one in so many chains, and as many draws for each chain.
+_THINNING = 4
 
 
 def allowance(sd: Tensor) -> Tensor:
@@ -71,7 +75,7 @@ def tail_draws(audit: Audit, generator: Generator, rounds: int = 1) -> tuple[Ten
 def could_matter(audit: Audit, U: Tensor) -> Tensor:
     """Flags of the points where the surrogate is unsure, and could be as high as many a draw."""
     return (audit.surrogate.sd(U.clamp(0, 1)) > UNSURE) & (
-        optimistic(audit, U) > audit.heights.quantile(0.25)
+        optimistic(audit, U) > audit.heights.quantile(_HIGH)
     )
 
 
@@ -82,10 +86,10 @@ def hidden_mass(audit: Audit, points: Tensor, generator: Generator) -> float:
     """
     if not len(points):
         return 0.0
-    points, mixture = points[even_rows(points, CHAINS // 4)], audit.mixture
+    points, mixture = points[even_rows(points, CHAINS // _THINNING)], audit.mixture
     factors = mixture.factors[mixture.log_joint(points).argmax(-1)] / 2
     kernels = Mixture(torch.full_like(points[:, 0], -math.log(len(points))), points, factors)
-    U = kernels.sample(4 * CHAINS, generator)
+    U = kernels.sample(_THINNING * CHAINS, generator)
     # The draws' own mixture stands in for the normalised posterior.
     level = kernels.log_prob(U) + (audit.heights - mixture.log_prob(audit.sample)).median()
     excess = (optimistic(audit, U) - level).exp() - (audit.predict(U.clamp(0, 1)) - level).exp()

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from sale_botorch._runtime import choose_rows
-from sale_botorch.diagnostics.audit import Audit
+from sale_botorch.diagnostics.audit import SIGNIFICANT, Audit
 from sale_botorch.diagnostics.finding import Finding
 
 # An outlier is a nat too low, and by this many times the lower tercile of all the misses, which
 # is 4 sd for Gaussian noise.
-_TERCILES = 9.0
+_TERCILE, _TERCILES = 1 / 3, 9.0
 # A call this many sds away in each parameter is next to a point: any hole that matters holds both.
 _NEXT_TO = 0.08
 # The prior odds that the first outlier is no accident. Most solvers fail for a reason. Each
@@ -26,7 +26,10 @@ WORTH_A_CALL = 0.005
 # The most calls for one question between two refits, and the most replicates in a run.
 FOLLOW_UPS = 3
 # Whitened points this close are replicates: their values differ by the noise alone.
-_REPLICATE = 1e-3
+# One is made this many times closer, so that it stays one as the posterior narrows.
+_REPLICATE, _MARGIN = 1e-3, 20
+# Noisy replicates agree by chance now and then, but hardly to this share of the roughness.
+_EXACT = 0.01
 # Nats. Less noise than this moves a posterior by less than its Monte Carlo error.
 _NOISY = 0.03
 
@@ -64,8 +67,8 @@ def _misfit(audit: Audit) -> Tensor:
 def outlier_flags(audit: Audit) -> Tensor:
     """`n` flags of the outliers among the calls."""
     misfit = _misfit(audit)
-    usual = misfit.quantile(1 / 3) if len(misfit) > 3 else 0.0
-    limit = 1 + (3 * audit.data.noise_var.sqrt()).clamp_min(_TERCILES * usual)
+    usual = misfit.quantile(_TERCILE) if len(misfit) * _TERCILE > 1 else 0.0
+    limit = 1 + (SIGNIFICANT * audit.data.noise_var.sqrt()).clamp_min(_TERCILES * usual)
     return (audit.fitted > audit.floor) & ~(audit.fitted - audit.values <= limit)
 
 
@@ -82,7 +85,7 @@ def find_outliers(audit: Audit) -> Outliers:
     distances = torch.cdist(Z[flags], Z)
     radii = distances[:, good].amin(-1, keepdim=True)
     others = (distances[:, flags] < radii).sum(-1).clamp_min(1) - 1
-    accidents = ((radii[:, 0] < 2 * _NEXT_TO * dim**0.5) & (others == 0)).sum()
+    accidents = ((radii[:, 0] < 2 * _NEXT_TO * math.sqrt(dim)) & (others == 0)).sum()
     log_odds = math.log(_FIRST_ODDS) * (1 - accidents) - others * flags.to(Z).mean().log()
     balls = torch.cdist(Z[flags], audit.whiten(audit.sample)) < radii
     return Outliers(audit.data.X[flags], balls, log_odds.sigmoid(), others == 0)
@@ -121,7 +124,7 @@ def undeclared_noise(audit: Audit) -> float:
     sizes = _replicate_differences(audit).abs()
     if not audit.evidence.exact or not len(sizes):
         return 0.0
-    noisy = sizes.median() >= _NOISY / 3 and sizes.max() >= _NOISY
+    noisy = sizes.median() >= _NOISY / SIGNIFICANT and sizes.max() >= _NOISY
     return float((sizes.square().mean() / 2).sqrt()) if noisy else 0.0
 
 
@@ -132,17 +135,17 @@ def replicate(audit: Audit) -> Tensor:
     unsure in between. Either counts once there are calls enough for a plane, or a quadratic.
     """
     known, misfit, dim = _replicate_differences(audit), _misfit(audit), audit.sample.shape[-1]
-    missed = float(misfit.median()) if len(misfit) > 3 * (dim + 3) else 0.0
-    unsure = float(audit.sd.median()) if len(misfit) > (dim + 3) * (dim + 4) else 0.0
+    plane = dim + FOLLOW_UPS
+    missed = float(misfit.median()) if len(misfit) > FOLLOW_UPS * plane else 0.0
+    unsure = float(audit.sd.median()) if len(misfit) > plane * (plane + 1) else 0.0
     rough, calls = missed > _NOISY / 2 or unsure > 2 * _NOISY, audit.data.X[_smooth_calls(audit)]
-    # One pair agrees by chance now and then, but hardly to a hundredth of either.
-    settled = len(known) >= FOLLOW_UPS or (known.abs() < max(missed, unsure) / 100).any()
+    settled = len(known) >= FOLLOW_UPS or (known.abs() < _EXACT * max(missed, unsure)).any()
     if not (rough and audit.evidence.exact and len(calls)) or settled:
         return audit.nothing
     generator = audit.stream("replicate")
     start, end = choose_rows(calls, 1, generator), choose_rows(audit.sample, 1, generator)
     length = (audit.whiten(end) - audit.whiten(start)).norm()
-    return start.lerp(end, (_REPLICATE / 20 / length).clamp_max(1))
+    return start.lerp(end, (_REPLICATE / _MARGIN / length).clamp_max(1))
 
 
 def check_residuals(audit: Audit) -> Finding:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sale_botorch.diagnostics.audit import TAIL, Audit
+from sale_botorch.diagnostics.audit import SIGNIFICANT, TAIL, Audit
 from sale_botorch.diagnostics.finding import Finding
 from sale_botorch.diagnostics.optimism import (
     UNSURE,
@@ -63,7 +63,7 @@ def opposite_bounds(audit: Audit) -> Tensor:
             near, heights = sample[leaning[:, axis]], audit.heights[leaning[:, axis]]
             across = _mirrored(near, axis)
             # A result gives no mass to a high mean that is unsure, so that end is lost too.
-            surely = audit.predict(across) - 3 * audit.surrogate.sd(across)
+            surely = audit.predict(across) - SIGNIFICANT * audit.surrogate.sd(across)
             lost = (surely < heights - _SAME_END) & audit.domain.permits(across)
             if lost.sum() < least:
                 continue

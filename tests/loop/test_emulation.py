@@ -48,9 +48,9 @@ def test_the_tails_of_a_thin_ridge_are_not_taken_for_other_modes():
 @pytest.mark.parametrize("seed", [2, 8])
 def test_a_mode_just_past_a_jump_in_the_outputs_is_found(seed):
     problem = Switch("jump", seed)
-    result = sale.infer(problem.simulator, BOX, budget=40, seed=seed, progress=False)
+    result = sale.infer(problem.simulator, BOX, budget=100, seed=seed, progress=False)
     assert (result.sample(2000)[:, 0] > problem.threshold).double().mean() > 0.5
-    assert not result.converged or problem.tv(result) < 0.15
+    assert problem.tv(result) < 0.15
 
 
 def test_smooth_outputs_pay_few_calls_for_the_look_past_the_posterior():
