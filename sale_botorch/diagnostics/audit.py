@@ -151,4 +151,4 @@ class Audit:
         return self.data.notes.made_for(purpose)
 
 
-POSTPONED = "It has not been tested yet, since that waits for a smaller error."
+POSTPONED = "It has not been tested yet: that waits for a smaller error, and for the other checks."

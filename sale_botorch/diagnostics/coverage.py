@@ -62,7 +62,8 @@ def check_coverage(audit: Audit, ready: bool, steps: bool) -> Finding:
             wanted = empty_ball(audit, _GAP_MASS)
             if steps and not len(wanted):
                 wanted = empty_side(audit, _SMALL_MASS)
-                wanted = wanted if len(wanted) else empty_ball(audit, _SMALL_MASS)
+                if spare > 0 or not len(wanted):
+                    wanted = torch.cat([wanted, empty_ball(audit, _SMALL_MASS)]).unique(dim=0)
         if len(wanted):
             message = "Part of the posterior has no call in it, and could hide a hole or a step."
             return Finding(False, mass, wanted[: max(left, spare)], message)

@@ -22,7 +22,7 @@ MOST_SD = 1.5
 # Nats. A call where the sd is smaller could not change the picture.
 UNSURE = 0.3
 # Chains are tilted by this many nats an sd, which moves a Gaussian's to where its draws end.
-_TILT = 3.0
+TILT = 3.0
 # Chains and their steps: a few for each side, at a twentieth of the final sampler's cost.
 CHAINS, _STEPS = 256, 24
 # A point that could not be above this quantile of the draws lies in their tail, whatever its error.
@@ -67,7 +67,7 @@ def tail_draws(audit: Audit, generator: Generator, rounds: int = 1) -> tuple[Ten
     sides = torch.arange(rows.shape[1], device=rows.device).repeat(len(rows))
 
     def tilt(U: Tensor) -> Tensor:
-        return _TILT * side_scores(U[:, columns], sample).gather(-1, sides[:, None])[:, 0]
+        return TILT * side_scores(U[:, columns], sample).gather(-1, sides[:, None])[:, 0]
 
     return explore(audit, audit.draws[rows.flatten()], generator, tilt), sides
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from sale_botorch.diagnostics.audit import SIGNIFICANT, TAIL, Audit
 from sale_botorch.diagnostics.finding import Finding
 from sale_botorch.diagnostics.optimism import (
+    TILT,
     UNSURE,
     allowance,
     could_matter,
@@ -38,9 +39,11 @@ def open_ends(audit: Audit) -> Tensor:
     probes = audit.calls_for("tails") & could & (notes.sd > UNSURE / 2)
     left = torch.ones_like(edges, dtype=torch.bool)
     passed = side_scores(audit.data.X[probes][:, columns], sample) > edges
-    for beyond, higher in zip(passed, audit.underestimated[probes], strict=True):
-        left = torch.where(beyond, higher, left)
-    if not left.any():
+    for sides, higher in zip(passed, audit.underestimated[probes], strict=True):
+        left = torch.where(sides, higher, left)
+    # An exact fit is sure far beyond where the chains would get to, which saves running them.
+    beyond = audit.sample.mean(0).lerp(audit.sample, TILT).clamp(0, 1)
+    if not left.any() or audit.surrogate.sd(beyond).max() < UNSURE:
         return audit.nothing
     U, sides = tail_draws(audit, generator := audit.stream("tails"))
     scores, rows = side_scores(U[:, columns], sample) - edges, list[int]()

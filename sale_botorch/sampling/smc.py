@@ -210,15 +210,19 @@ class _Run:
         excess = excess.clamp_max(excess.median() + _MOST_EMPHASIS)
         past += [X, X[_resample(excess, self._generator)]]
         del past[: -2 * _MEMORY]
-        fitted = Mixture.fit(
-            torch.cat(past), min(_COMPONENTS, len(X) // (4 * X.shape[-1]) + 1), self._generator
-        )
+        fitted = Mixture.fit(torch.cat(past), _components(X), self._generator)
         return fitted.blend(self._reference, 0.05)
 
     def evidence(self, bridge: Mixture) -> tuple[float, float]:
         fresh = bridge.sample(2 * _PARTICLES, self._generator)
         at_proposal = self._log_density(fresh) - bridge.log_prob(fresh)
         return _bridge(self.values - bridge.log_prob(self.X), at_proposal)
+
+
+def _components(X: Tensor) -> int:
+    """As many as a few parameters need, and as `n x d` particles can fit."""
+    count, dim = X.shape
+    return min(_COMPONENTS, 6 * dim, count // (4 * dim) + 1)
 
 
 def _next_step(ratios: Tensor, most: float) -> float:

@@ -31,19 +31,44 @@ def share(result, condition):
 
 def test_without_tails_an_angle_loses_one_end():
     both = with_and_without("tails", lambda x: 200 * np.cos(x[0] - 0.03), [(0, 2 * np.pi)])
-    right, wrong = (share(result, lambda X: X < np.pi) for result in both)
+    right, wrong = (share(result, lambda X: np.pi > X) for result in both)
     assert all(result.converged for result in both) and "leaves out" in both[1].summary()
     assert right == pytest.approx(stats.norm.cdf(0.03 * 200**0.5), abs=0.04)
     assert abs(wrong - right) > 0.3
 
 
-def test_without_modes_a_search_that_is_cut_short_passes():
+def test_without_modes_a_second_mode_is_lost():
     def two(x):
-        return np.logaddexp(-(((x[0] - 3) / 0.05) ** 2) / 2, -(((x[0] + 3) / 0.05) ** 2) / 2)
+        return np.logaddexp(bowl(x - 3), bowl(x + 3))
 
-    right, wrong = with_and_without("modes", two, [(-4, 4)], starts=60, budget=60)
-    assert wrong.converged and not right.converged
-    assert "of starts=60" in right.diagnostics["modes"].message
+    both = with_and_without("modes", two, [(-30, 30)] * 2, seed=1)
+    right, wrong = (share(result, lambda X: X[:, 0] > 0) for result in both)
+    assert both[1].converged and abs(right - 0.5) < 0.05 and abs(wrong - 0.5) > 0.45
+
+
+@pytest.mark.parametrize(
+    ("check", "low", "high", "seed"), [("residuals", 0.2, 0.8, 0), ("coverage", -0.1, 0.4, 4)]
+)
+def test_without_residuals_or_coverage_a_hole_keeps_its_mass(check, low, high, seed):
+    def holed(x):
+        return np.nan if low < x[0] < high else bowl(x)
+
+    both = with_and_without(check, holed, [(-5, 5)], seed=seed)
+    right, wrong = (share(result, lambda X: (low < X) & (high > X)) for result in both)
+    assert both[1].converged and right < 0.05 and wrong > 0.15
+
+
+def test_without_accuracy_ripples_that_are_not_resolved_pass():
+    def ripple(x):
+        return np.sin(4 * x[0] + 1) * np.cos(3 * x[1])
+
+    both = with_and_without(
+        "accuracy", lambda x: bowl(x) + 0.6 * ripple(x), [(-5, 5)] * 2, budget=60
+    )
+    X = torch.cartesian_prod(*[torch.linspace(-4, 4, 100).double()] * 2)
+    exact = (torch.from_numpy(0.6 * ripple(X.numpy().T)) - X.square().sum(-1) / 2).softmax(0)
+    assert not both[0].converged and both[1].converged
+    assert (both[1].log_prob(X).softmax(0) - exact).abs().sum() / 2 > 0.1
 
 
 def test_a_result_names_every_check_and_every_calls_purpose():
