@@ -48,6 +48,7 @@ REWRITES = [
         r"\b[Pp]ass (?:Simulator )?stochastic=True",
         "Give the program {{seed}}, and in [model] set stochastic = true",
     ),
+    (r", and let the program take a seed: simulate\(x, seed\)", ""),
     (r"\bstochastic=True", "stochastic = true"),
     (r"\bgive an x0\b", "give an x0 in [run]"),
     (r"\bGaussian with\b", 'kind = "gaussian" with'),

@@ -35,15 +35,27 @@ class Calls:
         self._fixed = {p.name: p.fixed for p in problem.parameters if p.fixed is not None}
         self.trial: Mapping[str, float] | None = None
         self._recorded: set[Path | None] = set()
+        self._answered: set[str] = set()
         self._failed: dict[str, ProgramError] = {}
 
     def __call__(self, point: Mapping[str, float], seed: int | None = None) -> Any:
+        seeded = self.program.seeded(point, seed)
         try:
-            return self.call(self.program.seeded(point, seed))[0]
+            if (key := self._key(seeded, seeded)) in self._answered:
+                # A run asks twice only to see whether the program is random.
+                return self._again(seeded)
+            returned = self.call(seeded)[0]
         except ProgramError as error:
             if error.mismatch and self.trial and all(self.trial[n] == point[n] for n in point):
                 raise Outage(f"The first call failed: {error}.") from None
             raise
+        self._answered.add(key)
+        return returned
+
+    def _again(self, point: Mapping[str, float]) -> Any:
+        """Run the program, and leave the stored call as it is."""
+        point = {name: self._fixed.get(name, point[name]) for name in self.program.names}
+        return self.program.run(point, self.outputs, False, lambda: self.stopped)
 
     def call(self, point: Mapping[str, float]) -> tuple[Any, Readings]:
         """What a call returns, and what it wrote."""

@@ -373,3 +373,13 @@ def test_ngspice_gives_the_diodes_equation(tmp_path):
     problem = read_problem(PROBLEM, calls=tmp_path)
     outputs = problem.program({"IS": 4e-9, "N": 1.85, "RS": 0.7, "TEMP": 27})
     np.testing.assert_allclose(outputs, voltage(problem.data.positions, 4e-9, 1.85, 0.7), atol=1e-6)
+
+
+def test_a_random_program_that_was_not_declared_is_noticed(project, capsys):
+    project.edit("'BEGIN {", '-v calls=$(wc -l < "LOG") \'BEGIN { srand(calls)', "model.sh")
+    project.edit("a * t + b", "a * t + b + 2 * rand() - 1", "model.sh")
+    project.edit('"LOG"', f'"{project.log}"', "model.sh")
+    assert project.sale("run") != 0
+    said = " ".join(capsys.readouterr().err.split())
+    assert "The program is random" in said and "set stochastic = true." in said
+    assert len(set(project.calls)) + 1 == len(project.calls) <= 40
