@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from sale_botorch.likelihoods.base import Likelihood, check_likelihood
+from sale_botorch.likelihoods.dataset import DataSet
 from sale_botorch.likelihoods.synthetic import Synthetic
+
+# The most outputs of a stochastic simulator to compare: as they are, and through errors, where
+# the integral over the run takes the cube of their number.
+MOST_SYNTHETIC, MOST_WITH_ERRORS = 10_000, 500
 
 
 class Simulator:
@@ -70,8 +75,7 @@ def read_stochastic(stochastic: Any, likelihood: Likelihood) -> bool:
             "Two Synthetic likelihoods read the same output, but the data are one run. For "
             "replicates, have the simulator return as many, or their mean."
         )
-    if stochastic is None:
-        return bool(outputs)
+    stochastic = bool(outputs) if stochastic is None else stochastic
     if not isinstance(stochastic, bool | np.bool_):
         raise TypeError(f"stochastic={stochastic!r} must be True or False.")
     if outputs and not stochastic:
@@ -79,7 +83,20 @@ def read_stochastic(stochastic: Any, likelihood: Likelihood) -> bool:
             "Synthetic learns the likelihood from a simulator's random scatter. Pass "
             "stochastic=True, or for a deterministic simulator a likelihood such as Gaussian."
         )
+    if stochastic:
+        sets = [term for term in likelihood.terms if isinstance(term, DataSet)]
+        check_compared(sum(int(term.present.sum()) for term in sets), likelihood)
     return bool(stochastic)
+
+
+def check_compared(count: int, likelihood: Likelihood) -> None:
+    """Refuse to learn the scatter of this many outputs, if that would take too long."""
+    direct = all(isinstance(term, Synthetic) for term in likelihood.terms)
+    if count > (most := MOST_SYNTHETIC if direct else MOST_WITH_ERRORS):
+        raise ValueError(
+            f"The likelihood compares {count:,} outputs of a stochastic simulator, and the limit "
+            f"is {most:,}. Compare summaries, such as weekly sums, which also takes fewer calls."
+        )
 
 
 def _check_takes_seed(simulate: Callable[..., Any]) -> None:

@@ -15,6 +15,7 @@ from sale_botorch.generation.widened import WidenedDraws, never
 from sale_botorch.likelihoods.base import Likelihood, Sum
 from sale_botorch.likelihoods.comparison import Comparison
 from sale_botorch.likelihoods.dataset import DataSet
+from sale_botorch.likelihoods.simulator import check_compared
 from sale_botorch.likelihoods.synthetic import Synthetic
 from sale_botorch.loop.config import Config
 from sale_botorch.loop.learning import Learner, Memory
@@ -64,6 +65,7 @@ class StochasticLearner(Learner):
                 exact[term.columns.tolist()] = exact.new_tensor(term.observed.ravel()[term.present])
             else:
                 others.append(term)
+        check_compared(int(compared.sum()), self.comparison.likelihood)
         log_errors = partial(_log_errors, self.space, Sum(*others)) if others else None
         log_prior = partial(_log_prior, self.space)
         problem = Problem(log_prior, self.comparison.axes, compared, exact, log_errors)

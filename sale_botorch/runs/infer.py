@@ -29,7 +29,7 @@ def infer(
     log_density: Callable[[Any], Any] | Simulator,
     bounds: Any = None,
     *,
-    prior: Mapping[str, Any] | Sequence[Any] | None = None,
+    prior: Mapping[Any, Any] | Sequence[Any] | None = None,
     plausible: Any = None,
     log_scale: Iterable[str] = (),
     periodic: Iterable[str] = (),
@@ -66,12 +66,13 @@ def infer(
         bounds: `{name: (low, high)}`, a sequence of `d` pairs, or a `2 x d` tensor. A number in
             place of a pair fixes that parameter.
         prior: `{name: distribution}`, from SciPy or torch. Its support is the default for `bounds`.
+            A tuple of names takes a multivariate normal.
         plausible: A finite box for the initial design. An infinite bound needs it, or a prior.
         log_scale: Names to model on the log scale. The Jacobian is taken care of.
         periodic: Names whose two bounds are one point, such as a phase.
         constraint: A cheap test of one point. Where it is false, nothing is called.
         budget: The most calls, counting the initial design, failures and a resumed run's calls.
-            The default is `100 + 75 d`.
+            The default is `100 + 75 d`, or `700 + 3 d` above 50 parameters.
         tolerance: Stop once `tv_estimate` is below it and all checks pass. 0 spends the budget.
             The default is 0.05, or 0.15 for a stochastic simulator.
         seed: The same seed gives the same serial run. None draws a fresh one.

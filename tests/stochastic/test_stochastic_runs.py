@@ -108,6 +108,8 @@ def test_bad_arguments_are_refused_before_any_call(linear):
         sale.Simulator(linear, data, stochastic="no")
     with pytest.raises(ValueError, match="same output"):
         sale.Simulator(linear, data + data, stochastic=True)
+    with pytest.raises(ValueError, match="501 outputs"):
+        sale.Simulator(linear, Gaussian(np.zeros(501), 1), stochastic=True)
     with pytest.raises(ValueError, match="needs likelihood="):
         sale.SALE(linear.box, stochastic=True)
     with pytest.raises(ValueError, match="starts=2"):
