@@ -66,3 +66,8 @@ def test_a_run_that_had_a_checkpoint_says_that_it_has_none():
             lzma.decompress((make_runs.FOLDER / "runs2/pending.pkl.xz").read_bytes())
         )
     assert (len(run.X), len(run.pending)) == (12, 3)
+
+
+def test_a_result_that_had_not_been_checked_has_still_not_converged():
+    result = load("unfinished")
+    assert result.tv_estimate < 0.01 and not result.diagnostics["holdout"].passed

@@ -65,7 +65,9 @@ class SurrogatePosterior(posterior.SurrogatePosterior):
     def __setstate__(self, state: State) -> None:
         surrogate, (data, forecasts, exact, old, _) = state["_belief"], state["_evidence"].entries
         passed = old is not None and old.round == Round.PASSED
-        evidence = audit.Evidence(data, forecasts, exact, active=passed, seed=state["_seed"])
+        evidence = audit.Evidence(
+            data, forecasts, exact, active=old is not None, seed=state["_seed"]
+        )
         checks = far_outputs.CHECKS if isinstance(surrogate, OutputSurrogate) else far_values.CHECKS
         checks = inheriting(checks) if passed else checks
         parts = surrogate, state["_domain"], state["_guard"], evidence, checks, state["model"]

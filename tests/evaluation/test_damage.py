@@ -182,6 +182,8 @@ def test_a_program_may_print_another_table_after_its_own(read):
         "-log L = 3.5",
         "Segmentation fault: 11",
         "n = 3",
+        "Retry 2",
+        "Found 12 modes",
         "The mesh was refined 2.5 fold",
         "energy = -3.5e\nx = 2.5",
         "x = 2.5\n********",
@@ -198,7 +200,7 @@ def test_another_number_is_not_taken_for_the_log_density(read, printed):
     [
         *("lnL {}", "result = {}", "took 3s\nlogp={}", "[{}]", "n: 2\n{}", "energy = {}"),
         *("Total energy: {} eV", "Solver 1.2.3\n2024-03-01\ntook 3s\nE={}", "Done. E = {}"),
-        *("*****\n{}\n*****", "Log-likelihood (no errors): {}"),
+        *("*****\n{}\n*****", "Log-likelihood (no errors): {}", "signal loglike = {}"),
     ],
 )
 @pytest.mark.parametrize("value", [-3.5, 2.5, -3, 0])

@@ -14,7 +14,7 @@ ANY_NUMBER = re.compile(r"(?<![\w.])\d[\d.]*(?:[eEdD][-+]?\d+)?|\*{3,}")
 # What a line's words may say that its number is. The first of these that matches counts.
 OTHER_THAN_A_LOG_DENSITY = re.compile(
     r"(?<![a-z])(?:err(?:or)?s?|warn|fail|fatal|abort|exception|traceback|invalid|cannot|unable"
-    r"|fault|kill|signal|neg|nll|minus)(?![a-z]*ogl?\b)|(?:^|\s)- ?2?\*? ?l(?:og|n)",
+    r"|segmentation|killed|by signal|neg|nll|minus)(?![a-z]*ogl?\b)|(?:^|\s)- ?2?\*? ?l(?:og|n)",
     re.IGNORECASE,
 )
 LOG_DENSITY = re.compile(
@@ -23,10 +23,10 @@ LOG_DENSITY = re.compile(
     re.IGNORECASE,
 )
 BOOKKEEPING = re.compile(
-    r"(?<![a-z])(?:n?_?iter|n?_?step|line|time|elapsed|took|sec|ms\b|s\b|cpu|code|status|exit|stop"
-    r"|version|seed|thread|core|proc|rank|pid|tol|resid|count|eval|call|run|start|load|read|writ"
-    r"|wrote|done|finish|converg|memory|chi|rmse?\b|sse\b|mse\b|loss|misfit"
-    r"|(?:n|d[txyz]|dim|size|n?_?(?:point|cell|node|row|sample)s)(?![a-z]))",
+    r"(?<![a-z])(?:n?_?iter|n?_?step|line(?!ar)|time|elapsed|took|sec|ms\b|s\b|cpu|code|status|exit|stop"
+    r"|version|seed|thread|core|proc|rank|pid|tol|resid|count|eval(?!uation\b)|call"
+    r"|run(?! \w)|start|load|read|writ|wrote|done|finish|converg|memory|chi|rmse?\b|sse\b|mse\b"
+    r"|loss|misfit|(?:n|d[txyz]|dim|size|n?_?(?:point|cell|node|row|sample)s)(?![a-z]))",
     re.IGNORECASE,
 )
 # Words that say no more than that the number is what the program computed.
@@ -34,7 +34,7 @@ NEUTRAL = re.compile(
     r"result|value|answer|output|objective|score|target|func|tensor|array|float|nats", re.IGNORECASE
 )
 # A number's own label, as in `total energy = ` or `energy `, and unlike a sentence around it.
-LABEL = re.compile(r".*(?:[=:]|\bis)\W*|\W*\S*\W*")
+LABEL = re.compile(r".*(?:[=:]|\bis)\W*|\W*(?:\S+\W+)?")
 # Remarks before a label that say nothing of its number.
 ALL_WELL = re.compile(
     r"\bno (?:errors?|warnings?)\b|^\W*(?:\w+ )?(?:done|finished|converged)[.,;:!] +(?=\w.*=)",
@@ -121,13 +121,17 @@ def is_named(cell: str, line: str, others: list[str]) -> bool:
     if rivals or any(map(_may_hold_it, others)) or BOOKKEEPING.search(words):
         return False
     if cell.isdigit():
+        # In `Retry 2` or `Found 12 modes` a whole number is a count.
         return bool(re.fullmatch(r"\W*|.*[=:] *", before))
-    return bool(LABEL.fullmatch(before) or NEUTRAL.search(words) or LOG_DENSITY.search(words))
+    named = LABEL.fullmatch(before) or NEUTRAL.search(words) or LOG_DENSITY.search(words)
+    return bool(named) or not re.search(r"\w", after)
 
 
 def _may_hold_it(line: str) -> bool:
     """Whether another line may hold the log density, in a form that is no number."""
     if LOG_DENSITY.search(line) and re.search("[=:] *[^a-z ]", line):
         return True
-    numbers = ANY_NUMBER.search(NO_NUMBER.sub("", line))
-    return bool(numbers and (LOG_DENSITY.search(line) or not BOOKKEEPING.search(line)))
+    if not (number := ANY_NUMBER.search(line := NO_NUMBER.sub("", line))):
+        return False
+    labelled = re.fullmatch(r".*[=:]\W*|\W*(?:\S+ +\W*)?", line[: number.start()])
+    return bool(LOG_DENSITY.search(line) or (labelled and not BOOKKEEPING.search(line)))
