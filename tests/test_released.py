@@ -455,7 +455,7 @@ def test_a_checkpoint_of_format_2_keeps_its_verdict_and_goes_on(kind, tmp_path):
     assert result.sample(2000, seed=0).mean(dim=0).tolist() == pytest.approx([1, -1], abs=0.1)
 
 
-@pytest.fixture(params=["runs2"])
+@pytest.fixture(params=["runs2", "runs3"])
 def runs(request, tmp_path):
     return shutil.copytree(make_runs.FOLDER / request.param, tmp_path / "runs")
 
@@ -477,6 +477,7 @@ def test_a_finished_run_stays_finished_without_a_call(runs, kind):
 def test_an_unfinished_run_goes_on_with_its_pending_points(runs):
     stored = sale.SALE.load(runs / "pending")
     assert not stored.settled and (len(stored.X), len(stored.pending)) == (12, 3)
+    assert "No fresh calls could be" not in stored.result().diagnostics["holdout"].message
     result = make_runs.infer("pending", runs / "pending", budget=17)
     assert torch.equal(result.X[:15], torch.cat([stored.X, stored.pending]))
     assert len(result.X.unique(dim=0)) == 17

@@ -240,8 +240,7 @@ class Algorithm:
 
     def _has_planned(self, data: Observations) -> bool:
         """Whether the run chooses its own calls, as against only having been told some."""
-        planned = self._state.plan is not None or self._state.inherited == len(data)
-        return planned or bool(data.notes.purpose.isfinite().any())
+        return self._state.plan is not None or bool(data.notes.purpose.isfinite().any())
 
     @property
     def _reach(self) -> float | None:
@@ -286,11 +285,13 @@ class Algorithm:
             raise ValueError(f"The saved state does not fit this run: {error!r}") from error
         self._state, self._posterior = state, None
 
-    def inherit(self, arrays: dict[str, np.ndarray], observations: Observations) -> None:
+    def inherit(self, arrays: dict[str, np.ndarray], data: Observations, pending: bool) -> None:
         """Keep the verdict of a state of format 2, for as long as no call is added."""
-        checked = isinstance(self.learner.config.stopping, ErrorStopping)
-        if checked and had_finished(arrays, observations, self._tolerance):
-            self._state = replace(self._state, inherited=len(observations))
+        if isinstance(self.learner.config.stopping, ErrorStopping):
+            finished = not pending and had_finished(arrays, data, self._tolerance)
+            # With a plan, its calls are not judged as if no more could be asked for.
+            plan = Plan.of({}, self._state.sample, 0)
+            self._state = replace(self._state, plan=plan, inherited=len(data) * finished)
 
     def _stream(self, *keys: int | str) -> Generator:
         return seeded(self._seed, *keys, device=self._device)

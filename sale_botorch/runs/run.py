@@ -265,8 +265,8 @@ class Run:
         for evaluation in evaluations[snapshot.evaluations :]:
             record.add(evaluation)
         self._turn()
-        if "checks.draws" in snapshot.arrays and evaluations is stored and not record.pending:
-            self._algorithm.inherit(snapshot.arrays, record.observations())
+        if "checks.draws" in snapshot.arrays and evaluations is stored:
+            self._algorithm.inherit(snapshot.arrays, record.observations(), bool(record.pending))
         settings, size = self.settings, self._design.size
         if found := growth.starts(record, size, settings.seed):
             self._design = Design(record, size, settings.x0 + found, settings.seed)
