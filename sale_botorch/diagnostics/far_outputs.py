@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.diagnostics.audit import SIGNIFICANT, TAIL, Audit
+from sale_botorch.diagnostics.modes import guesses_left
 from sale_botorch.diagnostics.optimism import MOST_SD
 from sale_botorch.diagnostics.residuals import FOLLOW_UPS
 from sale_botorch.diagnostics.verdict import Checks
@@ -73,8 +74,12 @@ def far_points(audit: Audit) -> Tensor:
 
 
 def guess(audit: Audit) -> Tensor:
-    """Where another mode may lie: further along a ridge, or else past a jump."""
-    return point if len(point := along_ridge(audit)) else past_jump(audit)
+    """Where another mode may lie: past a jump, or else further along a ridge."""
+    # A call that came out near the bulk, as on a saddle, was less in vain.
+    near = audit.values > audit.floor - _SADDLE / 2
+    if not guesses_left(audit, torch.where(near, 1 / FOLLOW_UPS, 1.0)):
+        return audit.nothing
+    return point if len(point := past_jump(audit)) else along_ridge(audit)
 
 
 def along_ridge(audit: Audit) -> Tensor:

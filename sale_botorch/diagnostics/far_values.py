@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sale_botorch.diagnostics.audit import TAIL, Audit
+from sale_botorch.diagnostics.modes import guesses_left
 from sale_botorch.diagnostics.verdict import Checks
 from sale_botorch.sampling.sample import side_scores
 from sale_botorch.search.mode_fit import fit_other_mode
@@ -33,6 +34,8 @@ def far_points(audit: Audit) -> Tensor:
 
 def guess(audit: Audit) -> Tensor:
     """The top of the mode that would best explain the calls that are too high, if any would."""
+    if not guesses_left(audit):
+        return audit.nothing
     surrogate, whiten = audit.surrogate, audit.whiten
     y = surrogate.y - audit.heights.mean() - audit.sample.shape[-1] / 2
 

@@ -17,8 +17,6 @@ _UNEXPLAINED = 3.0
 # A call is followed up if it is within this many nats of the bulk: the top of its mode, of
 # which it is a chance point, may well be so much higher.
 _NEAR = 2.0
-# Nats below the bulk. A guess that came out higher may lie on a saddle, so it may be followed up.
-_SADDLE = 6.0
 
 
 def unexplained(audit: Audit, U: Tensor, values: Tensor) -> Tensor:
@@ -45,12 +43,18 @@ def follow_ups(audit: Audit) -> Tensor:
     return U[rows]
 
 
+def guesses_left(audit: Audit, counted: Tensor | float = 1.0) -> bool:
+    """Whether the run may guess at one more mode. Each call for this check counts as `counted`."""
+    spent = (audit.calls_for("modes") * counted).sum()
+    return bool(spent < FOLLOW_UPS + audit.sample.shape[-1] // 2)
+
+
 def check_modes(audit: Audit, ready: bool, guess: Callable[[Audit], Tensor]) -> Finding:
     """`guess` gives the top of a mode that would explain calls outside the posterior, if any.
 
     High calls are followed up once the posterior is `ready`, since it explains most by then.
     """
-    evidence, dim = audit.evidence, audit.sample.shape[-1]
+    evidence = audit.evidence
     if evidence.searching:
         message = f"The search for other modes has not ended, because {evidence.searching}."
         return Finding(False, 0.0, audit.nothing, message)
@@ -62,10 +66,7 @@ def check_modes(audit: Audit, ready: bool, guess: Callable[[Audit], Tensor]) -> 
             "is not known yet."
         )
         return Finding(False, 0.0, wanted, message)
-    deep = ~(audit.values > audit.floor - _SADDLE)
-    spent = audit.calls_for("modes") * (1 + (FOLLOW_UPS - 1) * deep)
-    patient = spent.sum() < FOLLOW_UPS * (FOLLOW_UPS + dim // 2)
-    if evidence.active and evidence.reach and patient and len(wanted := guess(audit)):
+    if evidence.active and evidence.reach and len(wanted := guess(audit)):
         message = (
             "Calls outside the posterior were higher than it explains: another mode may be near."
         )
