@@ -16,15 +16,14 @@ import sale_botorch as sale
 from benchmarks.stochastic import epidemics, scores, tasks
 from benchmarks.stochastic.tables import tables
 
-# For each of sbibm's tasks, the budget and the draws a side of its C2ST. sbibm's own test has
-# 10,000, which in ten dimensions takes ten times as long as the run.
+# The budget for each of sbibm's tasks.
 SBIBM = {
-    "sir": (200, 10_000),
-    "bernoulli_glm": (1000, 2000),
-    "gaussian_linear": (1000, 2000),
-    "two_moons": (400, 2000),
-    "lotka_volterra": (500, 2000),
-    "slcp": (400, 1000),
+    "sir": 200,
+    "bernoulli_glm": 1000,
+    "gaussian_linear": 1000,
+    "two_moons": 400,
+    "lotka_volterra": 500,
+    "slcp": 400,
 }
 # The first cases of an epidemic. After one, about three in ten die out.
 EPIDEMICS, EPIDEMIC_BUDGET = {"epidemic": 10, "outbreak": 1}, 300
@@ -54,10 +53,10 @@ def solve(task: tasks.Task, budget: int, seed: int) -> tuple[sale.Result, dict]:
     }
 
 
-def sbibm(folder: Path, name: str, observation: int, draws: int | None) -> dict:
-    task, (budget, usual) = tasks.load(folder, name, observation), SBIBM[name]
-    result, row = solve(task, budget, observation)
-    sample, draws = task.mixed(result.sample(DRAWS).numpy()), usual if draws is None else draws
+def sbibm(folder: Path, name: str, observation: int, draws: int) -> dict:
+    task = tasks.load(folder, name, observation)
+    result, row = solve(task, SBIBM[name], observation)
+    sample = task.mixed(result.sample(DRAWS).numpy())
     c2st = scores.c2st(task.reference, sample[:draws]) if draws else None
     return row | {"c2st": c2st, "draws": draws, "qda": scores.quadratic(task.reference, sample)}
 
@@ -83,7 +82,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"any of {', '.join([*SBIBM, *EPIDEMICS])}")
     parser.add_argument("--tasks", type=Path, help="the folder sbibm/tasks of its 1.1.0 wheel")
     parser.add_argument("--count", type=int, default=5, help="observations or data sets")
-    parser.add_argument("--draws", type=int, help="draws a side for the C2ST, or 0 for none")
+    parser.add_argument("--draws", type=int, default=DRAWS, help="for the C2ST, or 0 for none")
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results.jsonl"))
     given = parser.parse_args()
     if unknown := set(given.names) - {*SBIBM, *EPIDEMICS}:
