@@ -53,7 +53,7 @@ def verdict(result: Findings) -> list[str]:
     waiting = [name for name in failed if result.diagnostics[name].message == POSTPONED]
     lines = [f"NOT converged: {error}, and these checks have not passed.", *_failures(result)]
     if waiting:
-        lines.append(f"- {_listed(waiting)}: Not tested yet, until the error is smaller.")
+        lines.append(f"- {_listed(waiting)}: Not tested yet, until the rest have passed.")
     return [*lines, f"{_means(result, failed)} {_next_step(result, failed)}", *notes]
 
 
