@@ -33,7 +33,9 @@ def audit_of(calls=RING, misses=(), notes=(), centre=0.5, mean=bowl, sd=None, gp
     Z, centre = torch.as_tensor(calls).double(), torch.tensor(centre).double()
     X, dim, sd = centre + SD * Z, Z.shape[-1], sd or (lambda Z: 0 * Z[:, 0])
     y = mean(Z) + Z.new_tensor([0] * (len(Z) - len(misses)) + list(misses))
-    surrogate = SimpleNamespace(offset=0.0, best=0.0, noise_sd=0.0, climbing=False, columns=tuple(range(dim)))
+    surrogate = SimpleNamespace(
+        offset=0.0, best=0.0, noise_sd=0.0, climbing=False, columns=tuple(range(dim))
+    )
     surrogate.mean = lambda U: mean((U - centre) / SD)
     surrogate.sd = lambda U: sd((U - centre) / SD)
     surrogate.moments = lambda U, _: (surrogate.mean(U), surrogate.sd(U))
