@@ -45,8 +45,8 @@ def open_run(
     noise, auto = read_noise(noise), isinstance(budget, str) and budget == "auto"
     if comparison is not None and noise is not None:
         raise ValueError(
-            f"noise={noise!r} is for a plain log density. If the simulator's outputs are random, "
-            "pass stochastic=True in its place."
+            f"noise={noise!r} is for a plain log density. A simulator must give the same outputs "
+            "at the same point, unless you pass stochastic=True."
         )
     stochastic = comparison is not None and comparison.stochastic
     if stochastic and starts is not None:
