@@ -67,7 +67,9 @@ def estimate_accuracy(audit: Audit) -> Accuracy:
     sd = torch.where(audit.sd > _LOST_SD, audit.sd, sd)
     factors = widening + inflation, widening + _STILL_UNSEEN * inflation
     tv, validated = (float((sd * factor / (2 * math.sqrt(2))).erf().mean()) for factor in factors)
-    weights = (factors[0] * errors).softmax(-1)
+    # Truncated as in Ionides (2008), or one wildly uncertain draw would take a path's whole mass.
+    logs = factors[0] * (errors - errors.median(-1, keepdim=True).values)
+    weights = logs.clamp_max(math.log(len(sample)) / 2).softmax(-1)
     return Accuracy(tv, validated, float(shifts.square().mean().sqrt()), weights)
 
 

@@ -54,3 +54,10 @@ def test_independent_errors_move_a_mean_by_their_sd_over_the_root_of_their_numbe
     independent = 0.8 / (0.002 * math.sqrt(2 * math.pi))
     error = float(mean_errors(estimate(0.2), SAMPLE, 0.0))
     assert error == pytest.approx(1.2 * 0.2 / math.sqrt(independent), rel=0.4)
+
+
+def test_one_wildly_uncertain_draw_does_not_make_the_means_unstable():
+    gp = freeze(line_model(torch.linspace(0.2, 1, 60).tolist(), [0.0] * 60, 0.1, 30.0**2))
+    sample = torch.cat([SAMPLE, SAMPLE.new_tensor([[1.3]])])
+    accuracy = accuracy_of(gp, SAMPLE.new_tensor([[0.0, 1, 1]] * 20), sample)
+    assert gp.sd(sample)[-1] > 20 and mean_errors(accuracy, sample, 0.0) < 0.2
